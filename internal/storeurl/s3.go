@@ -1,0 +1,178 @@
+package storeurl
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"path"
+	"time"
+
+	kitlog "github.com/go-kit/log"
+	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/s3utils"
+	"github.com/prometheus/common/model"
+	"github.com/thanos-io/objstore"
+	"github.com/thanos-io/objstore/exthttp"
+	"github.com/thanos-io/objstore/providers/s3"
+)
+
+const (
+	idleConnections     = 256 // a cold query's parallel GETs, their hedges and the writer's PUTs
+	defaultStallTimeout = 30 * time.Second
+)
+
+func defaultS3Config() s3.Config {
+	config := s3.DefaultConfig
+	config.PutUserMetadata = map[string]string{} // the default's map is shared
+	config.HTTPConfig.MaxIdleConns = idleConnections
+	config.HTTPConfig.MaxIdleConnsPerHost = idleConnections
+	config.HTTPConfig.ResponseHeaderTimeout = model.Duration(defaultStallTimeout)
+	config.HTTPConfig.DisableCompression = true
+	return config
+}
+
+func openS3(config s3.Config, prefix string, logger *slog.Logger) (objstore.Bucket, error) {
+	if config.Bucket == "" {
+		return nil, errors.New("no bucket is named")
+	}
+	if err := s3utils.CheckValidBucketName(config.Bucket); err != nil {
+		return nil, fmt.Errorf("bucket %q: %w", config.Bucket, err)
+	}
+	prefix, err := cleanPrefix(prefix)
+	if err != nil {
+		return nil, err
+	}
+	// The client drops If-None-Match when it completes a multipart upload.
+	config.DisableMultipart = true
+	// The count includes the first attempt.
+	config.MaxRetries = 1
+	// Over plain HTTP the client signs the SHA-256 of every chunk of the body, so MD5 adds only work.
+	if config.Insecure && !config.SignatureV2 {
+		config.SendContentMd5 = false
+	}
+	transport, err := exthttp.DefaultTransport(config.HTTPConfig)
+	if err != nil {
+		return nil, err
+	}
+	config.HTTPConfig.Transport = stallGuard{transport, cmp.Or(transport.ResponseHeaderTimeout, defaultStallTimeout)}
+	if logger == nil {
+		logger = slog.New(slog.DiscardHandler)
+	}
+	clientLog := kitlog.NewLogfmtLogger(slog.NewLogLogger(logger.Handler(), slog.LevelDebug).Writer())
+	bucket, err := s3.NewBucketWithConfig(clientLog, config, "varve", nil)
+	if err != nil {
+		return nil, err
+	}
+	return &s3Bucket{objstore.NewPrefixedBucket(bucket, prefix), config.Bucket, prefix, config.Endpoint, transport}, nil
+}
+
+// s3Bucket gives the provider errors that say where and why, and listings that are safe to abandon.
+type s3Bucket struct {
+	objstore.Bucket
+	bucket, prefix, endpoint string
+	transport                *http.Transport
+}
+
+// Name tells apart the stores that share a bucket or a bucket's name.
+func (b *s3Bucket) Name() string {
+	return "s3://" + path.Join(b.bucket, b.prefix) + " at " + b.endpoint
+}
+
+func (b *s3Bucket) Close() error {
+	b.transport.CloseIdleConnections()
+	return nil
+}
+
+func errorCode(err error) string {
+	response, _ := errors.AsType[minio.ErrorResponse](err)
+	return response.Code
+}
+
+func (*s3Bucket) IsObjNotFoundErr(err error) bool { return errorCode(err) == minio.NoSuchKey }
+
+func (*s3Bucket) IsConditionNotMetErr(err error) bool {
+	return errorCode(err) == minio.PreconditionFailed
+}
+
+// IsAccessDeniedErr covers every refusal that only the operator can mend, so that callers do not
+// retry it: missing rights, wrong keys, a wrong region and a missing bucket.
+func (b *s3Bucket) IsAccessDeniedErr(err error) bool { return b.advice(err) != "" }
+
+func (b *s3Bucket) advice(err error) string {
+	switch errorCode(err) {
+	case minio.NoSuchBucket:
+		return fmt.Sprintf("bucket %q does not exist; create it first", b.bucket)
+	case minio.InvalidAccessKeyID, minio.SignatureDoesNotMatch:
+		return "the store refused the keys; check the access key and the secret key"
+	case minio.AccessDenied:
+		return "access denied; check the keys and their rights"
+	case minio.AuthorizationHeaderMalformed, minio.InvalidRegion, "PermanentRedirect":
+		return "the bucket is in another region; check the region"
+	}
+	return ""
+}
+
+func (b *s3Bucket) explain(verb, name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	if advice := b.advice(err); advice != "" {
+		err = fmt.Errorf("%s: %w", advice, err)
+	}
+	return fmt.Errorf("%s s3://%s at %s: %w", verb, path.Join(b.bucket, b.prefix, name), b.endpoint, err)
+}
+
+func (b *s3Bucket) Upload(ctx context.Context, name string, r io.Reader, options ...objstore.ObjectUploadOption) error {
+	return b.explain("put", name, b.Bucket.Upload(ctx, name, r, options...))
+}
+
+func (b *s3Bucket) Delete(ctx context.Context, name string) error {
+	return b.explain("delete", name, b.Bucket.Delete(ctx, name))
+}
+
+func (b *s3Bucket) Get(ctx context.Context, name string) (io.ReadCloser, error) {
+	return b.GetRange(ctx, name, 0, -1)
+}
+
+func (b *s3Bucket) GetRange(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
+	r, err := b.Bucket.GetRange(ctx, name, offset, length)
+	return r, b.explain("get", name, err)
+}
+
+func (b *s3Bucket) Exists(ctx context.Context, name string) (bool, error) {
+	exists, err := b.Bucket.Exists(ctx, name)
+	return exists, b.explain("stat", name, err)
+}
+
+func (b *s3Bucket) Attributes(ctx context.Context, name string) (objstore.ObjectAttributes, error) {
+	attributes, err := b.Bucket.Attributes(ctx, name)
+	return attributes, b.explain("stat", name, err)
+}
+
+func (b *s3Bucket) Iter(ctx context.Context, dir string, f func(string) error, options ...objstore.IterOption) error {
+	return b.IterWithAttributes(ctx, dir, func(a objstore.IterObjectAttributes) error { return f(a.Name) }, options...)
+}
+
+// IterWithAttributes stops early by cancelling and draining: the client's listing goroutine would
+// block for ever if nobody read to the end.
+func (b *s3Bucket) IterWithAttributes(ctx context.Context, dir string, f func(objstore.IterObjectAttributes) error, options ...objstore.IterOption) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var stopped error
+	err := b.Bucket.IterWithAttributes(ctx, dir, func(a objstore.IterObjectAttributes) error {
+		if stopped == nil {
+			if stopped = f(a); stopped != nil {
+				cancel()
+			}
+		}
+		return nil
+	}, options...)
+	if stopped != nil {
+		return stopped
+	}
+	return b.explain("list", dir, err)
+}
