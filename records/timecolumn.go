@@ -1,0 +1,64 @@
+package records
+
+import (
+	"bytes"
+	"errors"
+)
+
+var errTimes = errors.New("times do not rise from the header's first to its last")
+
+// timeCache remembers time columns in both forms. The series of one target
+// share their times, so most columns are the same as a recent one.
+type timeCache [64]struct {
+	encoded []byte
+	times   []int64
+}
+
+// Shorter columns are coded faster than they are looked up.
+const minCachedCount = 32
+
+// timeSlot spreads the columns of different targets and hours over the cache.
+func timeSlot(mint int64) uint64 { return uint64(mint) * 0x9e3779b97f4a7c15 >> 58 }
+
+// appendTimes appends a chunk's time column. The header alone gives one or two times.
+func (sc *scratch) appendTimes(dst []byte, times []int64) []byte {
+	if len(times) <= 2 {
+		return dst
+	}
+	return sc.appendInts(dst, times, times[0])
+}
+
+func (sc *scratch) readTimes(in *cursor, times []int64, c *chunk) {
+	last := len(times) - 1
+	cached := &sc.times[timeSlot(c.mint)]
+	if len(cached.times) == len(times) && cached.times[0] == c.mint && cached.times[last] == c.maxt &&
+		bytes.HasPrefix(in.buf, cached.encoded) {
+		copy(times, cached.times)
+		in.buf = in.buf[len(cached.encoded):]
+		return
+	}
+	column := in.buf
+	if len(times) <= 2 {
+		times[0], times[last] = c.mint, c.maxt
+	} else {
+		sc.readInts(in, times, c.mint)
+	}
+	if times[0] != c.mint || times[last] != c.maxt || !rising(times) {
+		in.fail(errTimes)
+	}
+	if in.err == nil && len(times) >= minCachedCount {
+		cached.encoded = append(cached.encoded[:0], column[:len(column)-len(in.buf)]...)
+		cached.times = append(cached.times[:0], times...)
+	}
+}
+
+func rising(times []int64) bool {
+	previous := times[0]
+	for _, t := range times[1:] {
+		if t <= previous {
+			return false
+		}
+		previous = t
+	}
+	return true
+}
