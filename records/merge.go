@@ -27,7 +27,7 @@ func Merge(dst, key []byte, operands [][]byte, bottom bool) (value []byte, keep 
 	case TypeExemplars:
 		value, keep, err = mergeChunks(dst, operands, bottom, mergeExemplars)
 	case TypeWindows:
-		err = fmt.Errorf("no operator for %s", t)
+		value, keep, err = mergeWindows(dst, operands, bottom)
 	case TypeMetadata, TypeCatalogue, TypeState:
 		return append(dst, last...), len(last) > 0 || !bottom, nil
 	default:

@@ -1,0 +1,238 @@
+package records
+
+import (
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"strings"
+	"testing"
+
+	"github.com/prometheus/prometheus/model/histogram"
+	"github.com/prometheus/prometheus/model/value"
+	"github.com/stretchr/testify/require"
+)
+
+const (
+	fiveMinuteWindow = 300_000
+	hourWindow       = 3_600_000
+)
+
+var windowStale = math.Float64frombits(value.StaleNaN)
+
+func windowHistogram(n int64) Histogram {
+	return Histogram{Int: &histogram.Histogram{
+		Count: uint64(3 * n), Sum: float64(n) / 2, ZeroCount: uint64(n), ZeroThreshold: 0.5,
+		PositiveSpans: []histogram.Span{{Offset: 1, Length: 2}}, PositiveBuckets: []int64{n, 0},
+	}}
+}
+
+// windowInput makes stretches of counters, gauges and histograms, with resets,
+// restarts, gaps and odd floats. Its values are dyadic, so their sums are exact.
+func windowInput(r *rand.Rand) *Samples {
+	s, t, st, level, kind := new(Samples), int64(0), int64(0), int64(0), 0
+	odd := []float64{math.NaN(), math.Inf(1), math.Copysign(0, -1), windowStale, windowStale}
+	for range r.IntN(900) {
+		t += []int64{15_000, 15_000, 15_000, 30_000, 285_000}[r.IntN(5)]
+		if r.IntN(60) == 0 {
+			kind, level = r.IntN(4), level/2
+		}
+		if r.IntN(90) == 0 {
+			st = t - 1
+		}
+		level += r.Int64N(9)
+		switch {
+		case r.IntN(40) == 0:
+			s.Append(0, t, odd[r.IntN(len(odd))], Histogram{})
+		case kind == 0:
+			s.Append(st, t, float64(level), Histogram{})
+		case kind == 1:
+			s.Append(0, t, float64(r.IntN(4000)-2000)/8, Histogram{})
+		case kind == 2:
+			s.Append(0, t, 7, Histogram{})
+		default:
+			s.Append(st, t, 0, windowHistogram(level))
+		}
+	}
+	return s
+}
+
+// windowsText shows everything but Squares, which rounds differently when summed in another order.
+func windowsText(w *Windows) string {
+	var b strings.Builder
+	for _, win := range w.List {
+		fmt.Fprintf(&b, "window %d+%d\n", win.Start, win.Width)
+		for _, r := range win.Runs {
+			if r.H != nil {
+				fmt.Fprintln(&b, r.H.First.floatCopy(), r.H.Last.floatCopy(), r.H.Sum)
+			}
+			r.H, r.Squares, r.Sum = nil, 0, r.Sum+0
+			fmt.Fprintf(&b, "%+v\n", r)
+		}
+	}
+	return b.String()
+}
+
+func folded(s *Samples, width int64) *Windows {
+	w := new(Windows)
+	w.Fold(s, width)
+	return w
+}
+
+func decodedWindows(t *testing.T, mint, maxt int64, operands ...[]byte) *Windows {
+	t.Helper()
+	w := new(Windows)
+	for _, operand := range operands {
+		require.NoError(t, w.Apply(operand, mint, maxt))
+	}
+	return w
+}
+
+func floatSeries(pairs ...float64) *Samples {
+	s := new(Samples)
+	for i := 0; i < len(pairs); i += 2 {
+		s.Append(0, int64(pairs[i]), pairs[i+1], Histogram{})
+	}
+	return s
+}
+
+func TestWindowSummary(t *testing.T) {
+	w := folded(floatSeries(100, 4, 110, 8, 120, 2, 125, windowStale, 130, 6, 140, windowStale, 200, 1), 100)
+	require.Len(t, w.List, 2)
+	require.Len(t, w.List[0].Runs, 3, "the sample at the start, the rest, the closing marker")
+	all := w.List[0].Summary()
+	require.Equal(t, Run{FirstT: 100, LastT: 130, Count: 4, First: 4, Last: 6, Min: 2, Max: 8, Sum: 20, Squares: 20, Resets: 8}, all)
+	require.Equal(t, []float64{5, 5, 10}, []float64{all.Mean(), all.Variance(), all.Increase()})
+
+	var last Samples
+	w.AppendLast(&last)
+	require.Equal(t, []int64{130, 140, 200}, last.T)
+	require.Equal(t, 6.0, last.V[0])
+	require.True(t, value.IsStaleNaN(last.V[1]))
+}
+
+func TestWindowKeepsTheMeanOfHugeValues(t *testing.T) {
+	w := folded(floatSeries(1, 1e308, 2, 1e308), 100)
+	require.Len(t, w.List[0].Runs, 2)
+}
+
+func TestLateSamplesJoinOutsideTheSpan(t *testing.T) {
+	w := folded(floatSeries(120, 5, 140, 7, 160, windowStale), 100)
+	late := floatSeries(100, 1, 110, 2, 120, 99, 130, 99, 140, 99, 150, 8, 170, 9, 180, 3, 250, 4)
+	require.Equal(t, 3, w.Fold(late, 100))
+	want := windowsText(folded(floatSeries(100, 1, 110, 2, 120, 5, 140, 7, 150, 8, 170, 9, 180, 3, 250, 4), 100))
+	require.Equal(t, want, windowsText(w))
+	require.Equal(t, late.Len(), w.Fold(late, 100), "folding again changes nothing")
+	require.Equal(t, want, windowsText(w))
+
+	w = folded(floatSeries(160, windowStale), 100)
+	require.Equal(t, 1, w.Fold(floatSeries(160, windowStale), 100))
+	require.Equal(t, 0, w.Fold(floatSeries(160, 3), 100))
+	require.Equal(t, windowsText(folded(floatSeries(160, 3), 100)), windowsText(w))
+}
+
+func TestWindowProperties(t *testing.T) {
+	for seed := range uint64(60) {
+		r := rand.New(rand.NewPCG(seed, 1))
+		s := windowInput(r)
+		fine, coarse := folded(s, fiveMinuteWindow), folded(s, hourWindow)
+
+		var live, counted int64
+		for _, v := range s.V {
+			if !value.IsStaleNaN(v) {
+				live++
+			}
+		}
+		for _, win := range fine.List {
+			counted += win.Count()
+		}
+		require.Equal(t, live, counted)
+
+		operand := AppendWindows(nil, fine)
+		back := decodedWindows(t, math.MinInt64, math.MaxInt64, operand)
+		require.Equal(t, windowsText(fine), windowsText(back), "seed %d: round trip", seed)
+		require.Equal(t, operand, AppendWindows(nil, back))
+
+		back.Coarsen(hourWindow)
+		require.Equal(t, windowsText(coarse), windowsText(back), "seed %d: by way of the finer tier", seed)
+		for i := range coarse.List {
+			if want, got := coarse.List[i].Summary().Squares, back.List[i].Summary().Squares; math.IsNaN(want) {
+				require.True(t, math.IsNaN(got))
+			} else {
+				require.InDelta(t, want, got, want*1e-12)
+			}
+		}
+
+		mint := r.Int64N(12 * hourWindow)
+		maxt := mint + r.Int64N(hourWindow)
+		var inside, outside Windows
+		for _, win := range fine.List {
+			if win.Start <= maxt && win.End() > mint {
+				inside.List = append(inside.List, win)
+			} else {
+				outside.List = append(outside.List, win)
+			}
+		}
+		require.Equal(t, windowsText(&inside), windowsText(decodedWindows(t, mint, maxt, operand)))
+		erasure := AppendErasure(nil, mint, maxt)
+		require.Equal(t, windowsText(&outside), windowsText(decodedWindows(t, 0, math.MaxInt64, operand, erasure)))
+
+		later := AppendWindows(nil, folded(floatSeries(float64(mint), 1), fiveMinuteWindow))
+		key := AppendSeriesKey(nil, TypeWindows, Bucket{Hours: 24}, 1)
+		upper, _, err := Merge(nil, key, [][]byte{erasure, later}, false)
+		require.NoError(t, err)
+		merged, keep, err := Merge(nil, key, [][]byte{operand, upper, upper}, true)
+		require.NoError(t, err)
+		require.True(t, keep)
+		require.Equal(t, windowsText(decodedWindows(t, 0, math.MaxInt64, operand, erasure, later)), windowsText(decodedWindows(t, 0, math.MaxInt64, merged)))
+	}
+}
+
+func TestWindowWithMoreRunsThanAChunkHolds(t *testing.T) {
+	s := new(Samples)
+	for i := range int64(maxChunkCount + 50) {
+		s.Append(0, 2*i, 1, Histogram{})
+		s.Append(0, 2*i+1, 0, windowHistogram(i))
+	}
+	s.Append(0, fiveMinuteWindow, 1, Histogram{})
+	w := folded(s, fiveMinuteWindow)
+	operand := AppendWindows(nil, w)
+	require.Equal(t, windowsText(w), windowsText(decodedWindows(t, 0, math.MaxInt64, operand, operand)))
+}
+
+func FuzzWindows(f *testing.F) {
+	for seed := range uint64(6) {
+		s := windowInput(rand.New(rand.NewPCG(seed, 2)))
+		s.Trim(0, 2*hourWindow)
+		f.Add(AppendWindows(nil, folded(s, fiveMinuteWindow)))
+	}
+	f.Fuzz(func(t *testing.T, operand []byte) {
+		var w Windows
+		if w.Apply(operand, math.MinInt64, math.MaxInt64) != nil {
+			return
+		}
+		again := AppendWindows(nil, &w)
+		require.Equal(t, again, AppendWindows(nil, decodedWindows(t, math.MinInt64, math.MaxInt64, again)))
+		w.AppendLast(new(Samples))
+		for i := range w.List {
+			require.LessOrEqual(t, w.List[i].Summary().Count, w.List[i].Count())
+		}
+	})
+}
+
+func BenchmarkFold(b *testing.B) {
+	s := new(Samples)
+	for i := range int64(5760) {
+		s.Append(0, 7+i*15_000, float64(i*i%1000)/10, Histogram{})
+	}
+	var (
+		w       Windows
+		operand []byte
+	)
+	for b.Loop() {
+		w.Reset()
+		w.Fold(s, fiveMinuteWindow)
+		operand = AppendWindows(operand[:0], &w)
+	}
+	b.ReportMetric(float64(b.Elapsed())/float64(b.N*s.Len()), "ns/sample")
+	b.ReportMetric(float64(len(operand))/float64(len(w.List)), "B/window")
+}
