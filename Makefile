@@ -1,0 +1,67 @@
+# make run     serve from ./data; ARGS adds flags
+# make build   write bin/varve
+# make test    run every test, first installing the programs that they need
+# make lint    run go vet and golangci-lint
+# make bench   measure Varve beside VictoriaMetrics and Prometheus; ARGS=-h lists the flags
+# make fuzz    run each fuzz target for FUZZTIME
+# make tools   only install the programs that the tests need
+
+VARVE_TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/varve/bin
+TOOLS := $(abspath $(VARVE_TOOLS))
+export VARVE_TOOLS
+export PATH := $(TOOLS):$(PATH)
+
+MINIO := github.com/minio/minio@v0.0.0-20260212201848-7aac2a2c5b7c
+LINTER := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+FUZZTIME ?= 10s
+
+# The files in mk/ add their own targets, and prerequisites to these lists.
+BUILD_DEPS :=
+TEST_TOOLS := system-packages $(TOOLS)/minio $(TOOLS)/prometheus $(TOOLS)/promtool $(TOOLS)/victoria-metrics
+LINT_DEPS :=
+
+.DEFAULT_GOAL := build
+-include mk/*.mk
+
+.PHONY: build run test lint bench fuzz tools system-packages
+
+build: $(BUILD_DEPS)
+	go build -o bin/varve ./cmd/varve
+
+run: build
+	exec bin/varve serve $(ARGS)
+
+# Go's test cache cannot see the child processes that tests run, so it is off.
+test: tools $(BUILD_DEPS)
+	go test -count=1 -timeout=30m ./...
+
+lint: $(TOOLS)/golangci-lint $(BUILD_DEPS) $(LINT_DEPS)
+	go vet ./...
+	$(TOOLS)/golangci-lint run
+
+bench: build $(TOOLS)/minio $(TOOLS)/prometheus $(TOOLS)/victoria-metrics
+	go build -o bin/bench ./bench
+	bin/bench -varve bin/varve $(ARGS)
+
+fuzz: $(BUILD_DEPS)
+	scripts/fuzz $(FUZZTIME)
+
+tools: $(TEST_TOOLS)
+
+system-packages:
+	@scripts/system-packages
+
+# A tool is built when it is absent. Delete it to pick up a new version.
+$(TOOLS)/minio:
+	@echo "Building MinIO into $(TOOLS). This takes about five minutes, once."
+	GOBIN=$(TOOLS) go install $(MINIO)
+
+$(TOOLS)/golangci-lint:
+	GOBIN=$(TOOLS) go install $(LINTER)
+
+# The tag leaves out the service discovery plugins, and with them most clouds' SDKs.
+$(TOOLS)/prometheus $(TOOLS)/promtool:
+	go -C tools/prometheus build -tags remove_all_sd -o $@ github.com/prometheus/prometheus/cmd/$(@F)
+
+$(TOOLS)/victoria-metrics:
+	go -C tools/victoriametrics build -o $@ github.com/VictoriaMetrics/VictoriaMetrics/app/victoria-metrics
