@@ -71,8 +71,8 @@ type Replacement struct {
 	Output *Output
 	// Meta gives the new segments' Meta.
 	Meta map[SegmentID][]byte
-	// Purge says that the inputs hold bytes which must leave the store, even
-	// from objects shared with other segments. Repack then rewrites those.
+	// Purge says that what the commit drops must leave the store, even from
+	// objects that other segments keep alive: DueRepacks then names those.
 	Purge bool
 	// Check, if set, can refuse the commit with an error. It is given the
 	// manifest that the commit would follow, again on each retry.
@@ -89,6 +89,7 @@ func (c *Compactor) Replace(ctx context.Context, r Replacement) error {
 		out = c.NewOutput(Fast)
 	}
 	return c.commit(ctx, out, func(e *edit) error {
+		e.purge = r.Purge
 		for _, in := range r.Inputs {
 			now := e.base.Segment(in.ID)
 			if now == nil || now.Open || now.Revision != in.Revision {
@@ -97,9 +98,7 @@ func (c *Compactor) Replace(ctx context.Context, r Replacement) error {
 			if isDirectory(now) {
 				return errors.New("the directory's segment cannot be replaced")
 			}
-			if e.remove(in.ID); r.Purge {
-				e.purgeRuns(now.Runs)
-			}
+			e.remove(in.ID)
 		}
 		for _, id := range out.order {
 			if _, input := e.segments[id]; !input && e.base.Segment(id) != nil {

@@ -16,7 +16,7 @@ type edit struct {
 	base     *Manifest
 	next     Manifest
 	segments map[SegmentID]*Segment // the changed ones; nil when removed
-	purge    []string
+	purge    bool                   // bytes that are no longer in any table must leave the store
 	changed  bool
 }
 
@@ -66,15 +66,6 @@ func (e *edit) remove(id SegmentID) {
 
 func (e *edit) newRun(tables []manifest.Table) manifest.Run {
 	return manifest.Run{ID: e.unique(), Tables: tables}
-}
-
-// purgeRuns asks that the objects of runs which are leaving be rewritten, if other tables keep them alive.
-func (e *edit) purgeRuns(runs []manifest.Run) {
-	for _, run := range runs {
-		for _, t := range run.Tables {
-			e.purge = append(e.purge, t.Object.Name)
-		}
-	}
 }
 
 // finish derives everything that follows from the changes.
@@ -153,7 +144,15 @@ func (e *edit) retireObjects() {
 			e.next.Retired = append(e.next.Retired, manifest.Retired{Name: name, UnixMilli: now})
 		}
 	}
-	purge := slices.Concat(e.next.Purge, e.purge)
+	purge := slices.Clone(e.next.Purge)
+	if e.purge {
+		// Not only the objects of this commit's inputs: an earlier merge may have left a copy in any.
+		for name, tables := range tablesByObject(&e.next) {
+			if deadBytes(tables) > 0 {
+				purge = append(purge, name)
+			}
+		}
+	}
 	slices.Sort(purge)
 	e.next.Purge = slices.DeleteFunc(slices.Compact(purge), func(name string) bool { return live[name] == nil })
 }

@@ -183,9 +183,7 @@ func swapRuns(e *edit, m Merge, tables []manifest.Table) error {
 	if at < 0 || end > len(now.Runs) || !slices.EqualFunc(old, now.Runs[at:end], func(a, b manifest.Run) bool { return a.ID == b.ID }) {
 		return fmt.Errorf("%w: the runs of segment %d are gone", ErrConflict, m.Segment.ID)
 	}
-	if m.Purge {
-		e.purgeRuns(now.Runs[at:end])
-	}
+	e.purge = e.purge || m.Purge
 	s := e.revise(now.ID)
 	if s.Runs = slices.Delete(s.Runs, at, end); len(tables) > 0 {
 		s.Runs = slices.Insert(s.Runs, at, e.newRun(tables))

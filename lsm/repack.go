@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/varve-tsdb/varve/lsm/internal/codec"
 	"github.com/varve-tsdb/varve/lsm/internal/fetch"
 	"github.com/varve-tsdb/varve/lsm/internal/manifest"
 	"github.com/varve-tsdb/varve/lsm/internal/sst"
@@ -25,16 +26,21 @@ func tablesByObject(m *Manifest) map[string][]*manifest.Table {
 	return tables
 }
 
+// deadBytes returns how much of an object lies outside the given tables, which are all its live ones.
+func deadBytes(tables []*manifest.Table) int {
+	dead := tables[0].Object.Size - codec.HeaderBytes - codec.TrailerBytes
+	for _, t := range tables {
+		dead -= t.Length
+	}
+	return dead
+}
+
 // DueRepacks names the objects that live tables keep in the store although they
 // hold purged bytes, or are more than half dead.
 func DueRepacks(m *Manifest) []string {
 	names := slices.Clone(m.Purge)
 	for name, tables := range tablesByObject(m) {
-		live := 0
-		for _, t := range tables {
-			live += t.Length
-		}
-		if dead := tables[0].Object.Size - live; dead > live && dead >= minDeadBytes {
+		if dead := deadBytes(tables); 2*dead > tables[0].Object.Size && dead >= minDeadBytes {
 			names = append(names, name)
 		}
 	}

@@ -53,7 +53,7 @@ type Manifest struct {
 	Checkpoints []Checkpoint
 	// CollectedWAL and EmptiedManifest say how far collection has come, at least.
 	CollectedWAL, EmptiedManifest uint64
-	// Purge names the live objects that also hold bytes which must leave the store.
+	// Purge names the live objects that may also hold bytes which must leave the store.
 	Purge []string
 }
 
