@@ -1,0 +1,131 @@
+package reader
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+
+	"github.com/prometheus/prometheus/model/labels"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/varve-tsdb/varve/internal/schema"
+	"github.com/varve-tsdb/varve/lsm"
+	"github.com/varve-tsdb/varve/records"
+)
+
+// Selection is the series that match a selector in a range of time. It is safe for concurrent use,
+// until its Querier is closed.
+type Selection struct {
+	querier *Querier
+	request request
+	series  []joinedSeries
+	source  atomic.Pointer[sampleSource]
+}
+
+// Find returns the series that match, sorted by labels. Some may have no samples in the range.
+func (q *Querier) Find(ctx context.Context, mint, maxt int64, matchers ...*labels.Matcher) (*Selection, error) {
+	return q.find(ctx, request{mint: mint, maxt: maxt, matchers: matchers})
+}
+
+// FindKeys returns the series of Redis keys, one for each ID and in their order, under their reserved label.
+func (q *Querier) FindKeys(ctx context.Context, mint, maxt int64, ids []string) (*Selection, error) {
+	keys := make([]keyedSeries, len(ids))
+	for i, id := range ids {
+		keys[i] = keyedSeries{id: id, labels: labels.FromStrings(schema.KeyLabel, id)}
+	}
+	return q.find(ctx, request{mint: mint, maxt: maxt, keys: keys})
+}
+
+func (q *Querier) find(ctx context.Context, req request) (*Selection, error) {
+	sel := &Selection{querier: q, request: req}
+	err := q.retry(ctx, func(s *snapshot) error {
+		source, err := sel.resolve(ctx, s)
+		if err != nil {
+			return err
+		}
+		if req.keys != nil {
+			source.joined = source.arrange(len(req.keys), func(i int) labels.Labels { return req.keys[i].labels })
+		}
+		sel.series = source.series
+		sel.source.Store(source)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return sel, nil
+}
+
+func (sel *Selection) resolve(ctx context.Context, s *snapshot) (*sampleSource, error) {
+	reader := sel.querier.reader
+	parts, err := s.match(ctx, &sel.request)
+	if err != nil {
+		return nil, err
+	}
+	ids, err := reader.idLists(parts)
+	if err != nil {
+		return nil, err
+	}
+	source := &sampleSource{budget: reader.options.stretchBytes}
+	// Labels and samples share a round trip.
+	both, ctx := errgroup.WithContext(ctx)
+	both.Go(func() error { return source.prefetch(ctx, s, parts, ids) })
+	source.joined, err = reader.join(ctx, s, parts, ids)
+	if prefetchErr := both.Wait(); prefetchErr != nil {
+		return nil, prefetchErr
+	}
+	return source, err
+}
+
+// Len returns the number of series.
+func (sel *Selection) Len() int { return len(sel.series) }
+
+// Labels returns the labels of series i.
+func (sel *Selection) Labels(i int) labels.Labels { return sel.series[i].labels }
+
+// Kind returns the type and unit of series i.
+func (sel *Selection) Kind(i int) records.Kind { return sel.series[i].kind }
+
+// Load replaces the contents of dst with series i, reusing its memory. A large selection is fetched
+// a stretch at a time, so ask in roughly ascending order.
+func (sel *Selection) Load(ctx context.Context, i int, dst *Series) error {
+	source := sel.source.Load()
+	loaded, err := source.stretchOf(ctx, i)
+	if errors.Is(err, lsm.ErrStaleView) {
+		err = sel.querier.retry(ctx, func(s *snapshot) error {
+			if source, err = sel.sourceOn(ctx, s); err == nil {
+				loaded, err = source.stretchOf(ctx, i)
+			}
+			return err
+		})
+	}
+	if err != nil {
+		return err
+	}
+	dst.reset()
+	for _, piece := range source.piecesOf(i) {
+		p := source.parts[piece.part]
+		if err := dst.add(p, piece.id, loaded.operandsOf(piece), sel.request.mint, sel.request.maxt); err != nil {
+			return err
+		}
+		if reader := sel.querier.reader; dst.len() > reader.options.Limits.MaxSamples {
+			return reader.tooManySamples()
+		}
+	}
+	dst.finish()
+	return nil
+}
+
+// sourceOn finds the selection's series again on a snapshot, where they may have other IDs.
+func (sel *Selection) sourceOn(ctx context.Context, s *snapshot) (*sampleSource, error) {
+	if source := sel.source.Load(); source.snapshot == s {
+		return source, nil
+	}
+	source, err := sel.resolve(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	source.joined = source.arrange(sel.Len(), sel.Labels)
+	sel.source.Store(source)
+	return source, nil
+}
