@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/url"
 	"slices"
 	"time"
 
@@ -56,6 +57,9 @@ type opener func(context.Context) (io.ReadCloser, error)
 func (b *Bucket) get(ctx context.Context, expected, limit int, open opener) (data []byte, err error) {
 	err = b.request(ctx, &b.metrics.get, patience, func(ctx context.Context, progress func()) error {
 		body, err := open(ctx)
+		if isEmptyObject(err) {
+			return nil
+		}
 		if err != nil {
 			return err
 		}
@@ -77,6 +81,13 @@ func (b *Bucket) get(ctx context.Context, expected, limit int, open opener) (dat
 		return err
 	})
 	return data, err
+}
+
+// isEmptyObject recognises how objstore's S3 provider opens an empty object:
+// with an EOF, but not that of a broken connection.
+func isEmptyObject(err error) bool {
+	var broken *url.Error
+	return errors.Is(err, io.EOF) && !errors.As(err, &broken)
 }
 
 // hedge returns the first answer of up to two requests.
