@@ -39,13 +39,42 @@ func (sc *scratch) readTaggedFloats(in *cursor, out []float64) {
 
 // appendFloats appends at least one float and returns the encoding that it chose.
 func (sc *scratch) appendFloats(dst []byte, v []float64) ([]byte, byte) {
-	return appendXOR(dst, floatBits(v)), encGorilla
+	constant := allEqual(floatBits(v))
+	if constant {
+		v = v[:1] // A constant column's bytes do not depend on its length.
+	}
+	at, enc := len(dst), encFloatBits
+	exponent, decimal := chooseExponent(v)
+	if decimal {
+		var good bool
+		if dst, good = sc.appendDecimals(dst, v, exponent); good {
+			return dst, encDecimal
+		}
+		sc.column = sc.appendInts(sc.column[:0], floatBits(v), 0)
+		if len(sc.column) < len(dst)-at {
+			dst = append(dst[:at], sc.column...)
+		} else {
+			enc = encDecimal
+		}
+	} else {
+		dst = sc.appendInts(dst, floatBits(v), 0)
+	}
+	if !constant && leastXORBytes(floatBits(v)) < len(dst)-at {
+		if sc.column = appendXOR(sc.column[:0], floatBits(v)); len(sc.column) < len(dst)-at {
+			return append(dst[:at], sc.column...), encGorilla
+		}
+	}
+	return dst, enc
 }
 
 func (sc *scratch) readFloats(in *cursor, enc byte, out []float64) {
 	switch enc {
 	case encGorilla:
 		readXOR(in, floatBits(out))
+	case encDecimal:
+		sc.readDecimals(in, out)
+	case encFloatBits:
+		sc.readInts(in, floatBits(out), 0)
 	default:
 		in.fail(fmt.Errorf("unknown float encoding %d", enc))
 	}

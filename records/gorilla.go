@@ -33,6 +33,16 @@ func appendXOR(dst []byte, v []int64) []byte {
 	return w.finish()
 }
 
+// leastXORBytes is a quick lower bound on what appendXOR writes.
+func leastXORBytes(v []int64) int {
+	size := 64
+	for i := 1; i < len(v); i++ {
+		xor := uint64(v[i] ^ v[i-1])
+		size += 1 + max(1+bits.Len64(xor)-bits.TrailingZeros64(xor), 0)
+	}
+	return size / 8
+}
+
 func readXOR(in *cursor, out []int64) {
 	src := in.buf
 	x := readBits(src, 0, 64)

@@ -1,6 +1,19 @@
 package records
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"fmt"
+	"math/bits"
+)
+
+// An integer column is a predictor and the sequence of what it leaves over.
+// All arithmetic wraps, so any int64 comes back exactly.
+const (
+	predictLevel  byte = iota // from the origin: gauges that hover
+	predictDelta              // from the previous value: counters, random walks
+	predictDelta2             // from the previous delta: steadily changing rates
+	predictLine               // from a straight line: times with jitter
+)
 
 // appendIntColumn appends v in the smallest of the integer encodings. The length is not stored.
 func appendIntColumn(dst []byte, v []int64) []byte {
@@ -21,17 +34,157 @@ func readIntColumn(dst []int64, src []byte, n int) (out []int64, rest []byte, er
 	return out, in.buf, nil
 }
 
+// appendInts appends a column. The origin is a value near v[0] that the reader knows too.
 func (sc *scratch) appendInts(dst []byte, v []int64, origin int64) []byte {
-	for _, x := range v {
-		dst = binary.AppendVarint(dst, x-origin)
-		origin = x
+	if len(v) == 0 {
+		return dst
+	}
+	if allEqual(v) {
+		return appendConstant(append(dst, predictLevel), v[0]-origin)
+	}
+	predictor, slope := choosePredictor(v)
+	dst = append(dst, predictor)
+	sc.residuals = extended(sc.residuals[:0], len(v))
+	r := sc.residuals[:len(v)]
+	switch predictor {
+	case predictLevel, predictLine:
+		if predictor == predictLine {
+			dst = binary.AppendVarint(dst, slope)
+		}
+		for i, x := range v {
+			r[i] = x - origin
+			origin += slope
+		}
+	case predictDelta:
+		dst = binary.AppendVarint(dst, v[0]-origin)
+		r = differences(r, v)
+	case predictDelta2:
+		dst = binary.AppendVarint(binary.AppendVarint(dst, v[0]-origin), v[1]-v[0])
+		r = differences(r, differences(r, v))
+	}
+	return sc.appendSequence(dst, r)
+}
+
+// differences writes v's deltas to dst, which may be v.
+func differences(dst, v []int64) []int64 {
+	previous, v := v[0], v[1:]
+	dst = dst[:len(v)]
+	for i, x := range v {
+		dst[i], previous = x-previous, x
 	}
 	return dst
 }
 
-func (sc *scratch) readInts(in *cursor, out []int64, origin int64) {
-	for i := range out {
-		origin += in.varint()
-		out[i] = origin
+// choosePredictor judges by how many bits lie between the residuals at a few pairs of distant places.
+func choosePredictor(v []int64) (predictor byte, slope int64) {
+	n := len(v)
+	if n < 8 {
+		return predictDelta, 0
+	}
+	rise, run := v[n-1]-v[0], int64(n-1)
+	slope = (rise + (rise>>63|1)*(run/2)) / run
+	var cost [4]int
+	var usual int64
+	pairs, half, equal := min(n/16+3, 48), (n-2)/2, 0
+	for k := range pairs {
+		i, j := 2+probe(2*k, half), 2+half+probe(2*k+1, half)
+		di, dj := v[i]-v[i-1], v[j]-v[j-1]
+		cost[predictLevel] += bits.Len64(zigzag(v[j] - v[i]))
+		cost[predictLine] += bits.Len64(zigzag(v[j] - v[i] - int64(j-i)*slope))
+		cost[predictDelta] += bits.Len64(zigzag(dj - di))
+		cost[predictDelta2] += bits.Len64(zigzag(dj - (v[j-1] - v[j-2]) - di + (v[i-1] - v[i-2])))
+		if di == dj {
+			usual = di
+			equal++
+		}
+	}
+	if 2*equal > pairs {
+		return chooseForSteady(v, usual)
+	}
+	// The estimate is rough, so deltas, which are never bad, get a head start.
+	predictor = predictDelta
+	cost[predictDelta2] += pairs / 2
+	cost[predictLine] += pairs / 16
+	for _, p := range [...]byte{predictLevel, predictLine, predictDelta2} {
+		if cost[p] < cost[predictor] {
+			predictor = p
+		}
+	}
+	if predictor != predictLine {
+		slope = 0
+	}
+	return predictor, slope
+}
+
+// chooseForSteady handles a column that mostly moves by step. A lone stray
+// value costs one exception on a line and two in deltas; a lasting shift costs one in deltas.
+func chooseForSteady(v []int64, step int64) (predictor byte, slope int64) {
+	middle := len(v) / 2
+	line := v[middle] - int64(middle)*step
+	previous := v[0] - step
+	var offLine, offStep int
+	for _, x := range v {
+		offLine += oneIf(x != line)
+		offStep += oneIf(x-previous != step)
+		line, previous = line+step, x
+	}
+	switch {
+	case offLine > offStep:
+		return predictDelta, 0
+	case step == 0:
+		return predictLevel, 0
+	}
+	return predictLine, step
+}
+
+// probe returns the k-th of a series of places that spread evenly over [0, n) and follow no period in the data.
+func probe(k, n int) int {
+	const goldenRatio = 0x9e3779b9
+	return int(uint64(uint32(k+1)*goldenRatio) * uint64(n) >> 32)
+}
+
+// oneIf compiles to no branch.
+func oneIf(b bool) int {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+// readInts fills out with a column, and reports whether it is certainly constant.
+func (sc *scratch) readInts(in *cursor, out []int64, origin int64) (constant bool) {
+	if len(out) == 0 {
+		return false
+	}
+	switch predictor := in.byte(); {
+	case predictor == predictLevel:
+		return sc.readSequence(in, out, origin)
+	case predictor == predictLine:
+		slope := in.varint()
+		sc.readSequence(in, out, 0)
+		for i := range out {
+			out[i] += origin
+			origin += slope
+		}
+	case predictor == predictDelta && len(out) > 1:
+		out[0] = origin + in.varint()
+		sc.readSequence(in, out[1:], 0)
+		accumulate(out)
+	case predictor == predictDelta2 && len(out) > 2:
+		out[0], out[1] = origin+in.varint(), in.varint()
+		sc.readSequence(in, out[2:], 0)
+		accumulate(out[1:])
+		accumulate(out)
+	default:
+		in.fail(fmt.Errorf("no predictor %d for %d integers", predictor, len(out)))
+	}
+	return false
+}
+
+func accumulate(v []int64) {
+	sum := int64(0)
+	for i, x := range v {
+		sum += x
+		v[i] = sum
 	}
 }

@@ -9,13 +9,17 @@ import (
 type scratch struct {
 	payload, column []byte
 
-	residuals, gaps []uint64 // of the integer column being coded
-	digits, misses  []int64  // of the decimal column being coded
-	ints            []int64
-	late, order     []int
+	residuals        []int64 // of the integer column being coded
+	gaps, exceptions []int64 // of the sparse sequence being coded
+	digits, misses   []int64 // of the decimal column being coded
+	ints             []int64
+	late, order      []int
 
+	bins  binCoder
 	table histogramTable
-	times timeCache
+
+	// Apart, so that what is written never depends on what was read.
+	writtenTimes, decodedTimes timeCache
 }
 
 // maxPooledLen keeps one huge series from pinning its buffers.
@@ -51,11 +55,10 @@ func fill(dst []int64, x int64) {
 	}
 }
 
-func allEqual(v []int64) bool {
-	if len(v) < 2 {
-		return true
-	}
-	// Comparing the memory with itself, one element on, runs at vector speed.
-	size := 8 * (len(v) - 1)
-	return unsafe.String((*byte)(unsafe.Pointer(&v[0])), size) == unsafe.String((*byte)(unsafe.Pointer(&v[1])), size)
+func allEqual(v []int64) bool { return len(v) < 2 || equalInts(v[1:], v[:len(v)-1]) }
+
+// equalInts compares as memory, which runs at vector speed.
+func equalInts(a, b []int64) bool {
+	bytesOf := func(v []int64) string { return unsafe.String((*byte)(unsafe.Pointer(unsafe.SliceData(v))), 8*len(v)) }
+	return bytesOf(a) == bytesOf(b)
 }

@@ -25,12 +25,20 @@ func (sc *scratch) appendTimes(dst []byte, times []int64) []byte {
 	if len(times) <= 2 {
 		return dst
 	}
-	return sc.appendInts(dst, times, times[0])
+	if len(times) < minCachedCount {
+		return sc.appendInts(dst, times, times[0])
+	}
+	cached := &sc.writtenTimes[timeSlot(times[0])]
+	if !equalInts(cached.times, times) {
+		cached.encoded = sc.appendInts(cached.encoded[:0], times, times[0])
+		cached.times = append(cached.times[:0], times...)
+	}
+	return append(dst, cached.encoded...)
 }
 
 func (sc *scratch) readTimes(in *cursor, times []int64, c *chunk) {
 	last := len(times) - 1
-	cached := &sc.times[timeSlot(c.mint)]
+	cached := &sc.decodedTimes[timeSlot(c.mint)]
 	if len(cached.times) == len(times) && cached.times[0] == c.mint && cached.times[last] == c.maxt &&
 		bytes.HasPrefix(in.buf, cached.encoded) {
 		copy(times, cached.times)
