@@ -69,7 +69,7 @@ func (f Fleet) Host(slot int) *Host {
 func (h *Host) Scrape(values []float64) (t int64, isNew bool) {
 	elapsed := time.Duration(h.scrapes) * h.fleet.Interval
 	h.scrapes++
-	_, phase := math.Modf(float64(h.slot) * math.Phi) // spreads the replacements evenly
+	phase := (float64(h.slot) + 0.5) / float64(h.fleet.Hosts) // spreads the replacements evenly
 	if generation := int(phase + elapsed.Hours()*h.fleet.Churn); generation != h.generation {
 		h.generation, isNew = generation, true
 		for i, m := range hostMetrics {

@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"path"
+	"strings"
 	"time"
 
 	kitlog "github.com/go-kit/log"
@@ -140,6 +141,11 @@ func (b *s3Bucket) Get(ctx context.Context, name string) (io.ReadCloser, error) 
 
 func (b *s3Bucket) GetRange(ctx context.Context, name string, offset, length int64) (io.ReadCloser, error) {
 	r, err := b.Bucket.GetRange(ctx, name, offset, length)
+	// The provider reports an empty object, such as a collected manifest, as a bare EOF.
+	// A connection that closes early gives a wrapped one, which must stay an error.
+	if err == io.EOF && offset == 0 && length == -1 {
+		return objstore.NopCloserWithSize(strings.NewReader("")), nil
+	}
 	return r, b.explain("get", name, err)
 }
 

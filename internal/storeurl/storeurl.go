@@ -20,6 +20,8 @@ import (
 
 const usage = "a directory, or s3://bucket/prefix with an optional ?endpoint=http://host:9000&region=name"
 
+var errKeysInURL = errors.New("keys do not belong in the URL; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+
 // Open returns the bucket at location: a directory, or s3://bucket/prefix?endpoint=URL&region=NAME.
 // Keys come from the usual AWS variables, files and roles. The logger may be nil.
 func Open(location string, logger *slog.Logger) (objstore.Bucket, error) {
@@ -51,13 +53,18 @@ func open(location string, logger *slog.Logger) (objstore.Bucket, error) {
 }
 
 func parseS3URL(location string, getenv func(string) string) (config s3.Config, prefix string, err error) {
+	// Checked before parsing, since a secret key with a slash would show up in the parser's error.
+	_, rest, _ := strings.Cut(location, "://")
+	if before, _, found := strings.Cut(rest, "@"); found && strings.Contains(before, ":") {
+		return config, "", errKeysInURL
+	}
 	u, err := url.Parse(location)
 	if err != nil {
 		return config, "", fmt.Errorf("malformed URL: %w", errors.Unwrap(err))
 	}
 	switch {
 	case u.User != nil:
-		return config, "", errors.New("keys do not belong in the URL; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+		return config, "", errKeysInURL
 	case u.Port() != "":
 		return config, "", fmt.Errorf("%q is a server, not a bucket; give %s", u.Host, usage)
 	case u.Fragment != "":
