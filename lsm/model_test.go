@@ -82,7 +82,9 @@ func (w *world) requireNoGarbage() {
 			require.NoError(w, err)
 			require.True(w, o.Fence || number > m.ReplayPoint, name)
 		} else if number, ok := layout.ParseManifest(name); ok {
-			require.Equal(w, number == m.Number, len(w.object(name)) > 0, name)
+			attrs, err := w.bucket.Attributes(w.ctx, name)
+			require.NoError(w, err)
+			require.Equal(w, number == m.Number, attrs.Size > 0, name)
 		} else if number, ok := layout.ParseWAL(layout.CopiedWALDir, name); ok {
 			require.Greater(w, number, m.ReplayPoint)
 		} else {

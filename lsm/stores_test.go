@@ -38,10 +38,12 @@ func TestLifeOnRealStores(t *testing.T) {
 			second.put(keyA, "4")
 			want[keyA] = "1234"
 
-			keeper := w.process()
+			keeper, behind := w.process(), w.process()
+			behind.latest()
 			keeper.mergeAll()
 			keeper.collect(0)
 			w.requireNoGarbage()
+			require.Equal(w, keeper.latest().Number, behind.latest().Number, "it steps over an emptied manifest")
 			require.NoError(w, replica.Refresh(w.ctx))
 			require.Equal(w, want, w.contents(replica))
 
