@@ -1,0 +1,69 @@
+package client
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+
+	"github.com/varve-tsdb/varve/internal/transfer"
+	"github.com/varve-tsdb/varve/internal/transfer/jsonl"
+	"github.com/varve-tsdb/varve/internal/transfer/promblock"
+	"github.com/varve-tsdb/varve/internal/transfer/stream"
+)
+
+// Import streams body to the server. The error is nil only if everything was
+// stored; the report has a status if the server gave its counts.
+func (c *Client) Import(ctx context.Context, body io.Reader, o transfer.ImportOptions) (transfer.Report, error) {
+	var report transfer.Report
+	request, err := c.newPost(ctx, "api/v1/import", o.Query(), io.NopCloser(body))
+	if err != nil {
+		return report, err
+	}
+	// A refusal of the request itself then comes before the upload, not as a broken pipe during it.
+	request.Header.Set("Expect", "100-continue")
+	reply, err := c.do(request)
+	if err != nil {
+		return report, err
+	}
+	message := readMessage(reply)
+	if json.Unmarshal(message, &report) != nil || report.Guesses == nil {
+		return transfer.Report{}, replyError(reply, message)
+	}
+	if reply.StatusCode != http.StatusOK {
+		return report, replyError(reply, message)
+	}
+	return report, nil
+}
+
+// ImportBlock reads a block here and sends it as JSON lines, telling progress of the samples read.
+func (c *Client) ImportBlock(ctx context.Context, block promblock.Block, o transfer.ImportOptions, progress func(samples int)) (transfer.Report, error) {
+	body, pipe := io.Pipe()
+	read := make(chan error, 1)
+	go func() {
+		buffered := bufio.NewWriterSize(pipe, 256<<10)
+		lines := jsonl.NewWriter(buffered)
+		err := block.Read(ctx, func(s *stream.Series) error {
+			progress(s.Samples.Len())
+			_, err := lines.Series(s)
+			return err
+		})
+		// What was read before any damage is still sent, and counted.
+		read <- cmp.Or(err, buffered.Flush())
+		_ = pipe.Close()
+	}()
+	first := bufio.NewReader(body)
+	if _, err := first.Peek(1); err != nil { // Tombstones may have emptied the block.
+		return transfer.Report{}, <-read
+	}
+	o.Format, o.Encoding = transfer.FormatJSONLines, ""
+	report, err := c.Import(ctx, first, o)
+	_ = body.Close() // Stops the reading, if the server has stopped first.
+	if readErr := <-read; readErr != nil && !errors.Is(readErr, io.ErrClosedPipe) {
+		return report, readErr
+	}
+	return report, err
+}

@@ -1,0 +1,80 @@
+package transfer
+
+import (
+	"cmp"
+	"fmt"
+	"net/url"
+	"time"
+
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/promql/parser"
+
+	"github.com/varve-tsdb/varve/internal/transfer/stream"
+	"github.com/varve-tsdb/varve/records"
+)
+
+// The trailers of an export. Only one that succeeded has them.
+const (
+	TrailerSamples = "Varve-Samples"
+	TrailerWindows = "Varve-Windows"
+	TrailerLeftOut = "Varve-Left-Out"
+)
+
+var contentTypes = map[string]string{
+	FormatJSONLines:   "application/stream+json; charset=utf-8",
+	FormatOpenMetrics: "application/openmetrics-text; version=1.0.0; charset=utf-8",
+	FormatCSV:         "text/csv; charset=utf-8",
+}
+
+type exportOptions struct {
+	format string
+	// selectors is empty for everything.
+	selectors  [][]*labels.Matcher
+	start, end int64
+}
+
+func parseExportOptions(form url.Values) (o exportOptions, err error) {
+	for name := range form {
+		switch name {
+		case "match[]", "match", "start", "end", "format":
+		default:
+			return o, fmt.Errorf("unknown parameter %s", stream.Quote(name))
+		}
+	}
+	if o.format = cmp.Or(form.Get("format"), FormatJSONLines); contentTypes[o.format] == "" {
+		return o, fmt.Errorf("--format %s is none of %s, %s and %s", stream.Quote(o.format), FormatJSONLines, FormatOpenMetrics, FormatCSV)
+	}
+	for _, text := range append(form["match[]"], form["match"]...) {
+		selector, err := parser.NewParser(parser.Options{}).ParseMetricSelector(text)
+		if err != nil {
+			return o, fmt.Errorf("selector %s: %w", stream.Quote(text), err)
+		}
+		o.selectors = append(o.selectors, selector)
+	}
+	if o.start, err = parseTime(form, "start", 0); err != nil {
+		return o, err
+	}
+	if o.end, err = parseTime(form, "end", records.MaxTimestamp); err != nil {
+		return o, err
+	}
+	if o.end < o.start {
+		return o, fmt.Errorf("the end, %s, is before the start, %s", time.UnixMilli(o.end).UTC().Format(time.RFC3339), time.UnixMilli(o.start).UTC().Format(time.RFC3339))
+	}
+	o.start, o.end = max(o.start, 0), min(o.end, records.MaxTimestamp)
+	return o, nil
+}
+
+func parseTime(form url.Values, name string, otherwise int64) (int64, error) {
+	text := form.Get(name)
+	if text == "" {
+		return otherwise, nil
+	}
+	if ms, ok := stream.ParseMillis(text, 3); ok {
+		return ms, nil
+	}
+	t, err := time.Parse(time.RFC3339Nano, text)
+	if err != nil {
+		return 0, fmt.Errorf("%s %s is neither RFC 3339 nor Unix seconds", name, stream.Quote(text))
+	}
+	return t.UnixMilli(), nil
+}

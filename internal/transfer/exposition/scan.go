@@ -1,0 +1,194 @@
+package exposition
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/prometheus/prometheus/model/labels"
+
+	"github.com/varve-tsdb/varve/internal/transfer/stream"
+)
+
+// maxLabels and maxSampleBytes lie far above what a writer accepts.
+const (
+	maxLabels      = 4096
+	maxSampleBytes = 8 << 20
+)
+
+var unescaper = strings.NewReplacer(`\\`, `\`, `\n`, "\n", `\"`, `"`)
+
+// sample is a line taken apart. Its time is a number whose unit is not yet known, or empty.
+type sample struct {
+	labels   labels.Labels
+	value    float64
+	time     string
+	exemplar *sample
+}
+
+// scanner eats a line from the left, passing over blanks between its parts.
+type scanner struct {
+	rest    string
+	builder labels.ScratchBuilder
+}
+
+func (s *scanner) sample(line string) (sample, error) {
+	if len(line) > maxSampleBytes {
+		return sample{}, fmt.Errorf("a sample takes more than %d bytes", maxSampleBytes)
+	}
+	s.rest = line
+	s.builder.Reset()
+	if !strings.HasPrefix(line, "{") {
+		name, err := s.name()
+		if err != nil {
+			return sample{}, err
+		}
+		s.builder.Add(labels.MetricName, name)
+	}
+	result, err := s.labelsAndNumbers()
+	if err != nil {
+		return sample{}, err
+	}
+	if s.take('#') {
+		s.builder.Reset()
+		if s.skipBlanks(); strings.HasPrefix(s.rest, "{") {
+			exemplar, err := s.labelsAndNumbers()
+			if err != nil {
+				return sample{}, fmt.Errorf("exemplar: %w", err)
+			}
+			result.exemplar = &exemplar
+		} else {
+			s.rest = "" // A remark.
+		}
+	}
+	if s.skipBlanks(); s.rest != "" {
+		return sample{}, fmt.Errorf("unexpected %s after the sample", stream.Quote(s.rest))
+	}
+	return result, nil
+}
+
+func (s *scanner) labelsAndNumbers() (sample, error) {
+	if s.take('{') {
+		if err := s.labelList(); err != nil {
+			return sample{}, err
+		}
+	}
+	s.builder.Sort()
+	text := s.word()
+	value, ok := stream.ParseFloat(text)
+	if !ok {
+		return sample{}, fmt.Errorf("the value %s is not a number", stream.Quote(text))
+	}
+	result := sample{labels: s.builder.Labels(), value: value}
+	if s.skipBlanks(); s.rest != "" && s.rest[0] != '#' {
+		result.time = s.word()
+		if _, ok := stream.ParseMillis(result.time, 0); !ok {
+			return sample{}, fmt.Errorf("%s is not a timestamp", stream.Quote(result.time))
+		}
+	}
+	return result, nil
+}
+
+func (s *scanner) labelList() error {
+	for count := 0; !s.take('}'); count++ {
+		if count == maxLabels {
+			return fmt.Errorf("more than %d labels", maxLabels)
+		}
+		quoted := strings.HasPrefix(s.rest, `"`)
+		name, err := s.name()
+		if err != nil {
+			return err
+		}
+		switch {
+		case s.take('='):
+			value, err := s.quoted()
+			if err != nil {
+				return fmt.Errorf("label %s: %w", stream.Quote(name), err)
+			}
+			if value != "" {
+				s.builder.Add(name, value)
+			}
+		case quoted:
+			s.builder.Add(labels.MetricName, name)
+		default:
+			return fmt.Errorf("label %s has no value", stream.Quote(name))
+		}
+		if !s.take(',') && !strings.HasPrefix(s.rest, "}") {
+			return fmt.Errorf("expected a comma or a closing brace, found %s", stream.Quote(s.rest))
+		}
+	}
+	return nil
+}
+
+func (s *scanner) skipBlanks() {
+	for s.rest != "" && isBlank(s.rest[0]) {
+		s.rest = s.rest[1:]
+	}
+}
+
+func isBlank(c byte) bool { return c == ' ' || c == '\t' }
+
+func (s *scanner) take(c byte) bool {
+	if s.skipBlanks(); s.rest == "" || s.rest[0] != c {
+		return false
+	}
+	s.rest = s.rest[1:]
+	return true
+}
+
+func (s *scanner) cut(n int) string {
+	taken := s.rest[:n]
+	s.rest = s.rest[n:]
+	return taken
+}
+
+func (s *scanner) word() string {
+	s.skipBlanks()
+	n := 0
+	for n < len(s.rest) && !isBlank(s.rest[n]) {
+		n++
+	}
+	return s.cut(n)
+}
+
+// name takes a bare or a quoted name.
+func (s *scanner) name() (string, error) {
+	if s.skipBlanks(); strings.HasPrefix(s.rest, `"`) {
+		return s.quoted()
+	}
+	n := bareNameLength(s.rest)
+	if n == 0 || n < len(s.rest) && !strings.ContainsRune(" \t{}=,", rune(s.rest[n])) {
+		return "", fmt.Errorf("expected a name of letters, digits and underscores, or one in quotes, found %s", stream.Quote(s.rest))
+	}
+	return s.cut(n), nil
+}
+
+func bareNameLength(text string) int {
+	for i := range len(text) {
+		if c := text[i]; (c|0x20)-'a' >= 26 && c != '_' && c != ':' && (i == 0 || c-'0' > 9) {
+			return i
+		}
+	}
+	return len(text)
+}
+
+func (s *scanner) quoted() (string, error) {
+	if !s.take('"') {
+		return "", fmt.Errorf("expected a quote, found %s", stream.Quote(s.rest))
+	}
+	escaped := false
+	for i := 0; i < len(s.rest); i++ {
+		switch s.rest[i] {
+		case '\\':
+			escaped = true
+			i++
+		case '"':
+			text := s.cut(i + 1)[:i]
+			if escaped {
+				text = unescaper.Replace(text)
+			}
+			return text, nil
+		}
+	}
+	return "", errors.New("a quote is not closed")
+}

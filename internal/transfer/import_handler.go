@@ -1,0 +1,121 @@
+package transfer
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"mime"
+	"mime/multipart"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/varve-tsdb/varve/internal/transfer/stream"
+	"github.com/varve-tsdb/varve/writer"
+)
+
+const (
+	// maxImports run at once and others wait, which bounds their memory together.
+	maxImports = 4
+	// idleLimit is how long a peer may neither send nor take a byte.
+	idleLimit = 10 * time.Minute
+	// maxDrain bytes are read after an early error, as browsers miss a reply that cuts their upload short.
+	maxDrain = 256 << 20
+)
+
+// ImportHandler serves POST /api/v1/import.
+type ImportHandler struct {
+	writer  *writer.Writer
+	maxLine int
+	turns   chan struct{}
+}
+
+// NewImportHandler returns a handler that refuses lines longer than maxLine, or than the default if that is zero.
+func NewImportHandler(w *writer.Writer, maxLine int) *ImportHandler {
+	return &ImportHandler{writer: w, maxLine: cmp.Or(maxLine, stream.DefaultMaxLine), turns: make(chan struct{}, maxImports)}
+}
+
+func (h *ImportHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	body := &patientReader{r.Body, http.NewResponseController(w)}
+	report, err := h.run(r, body)
+	status := http.StatusOK
+	if report.Status = "success"; err != nil {
+		status, report.Status, report.Error = http.StatusBadRequest, "error", err.Error()
+		if _, unavailable := errors.AsType[unavailableError](err); unavailable {
+			status = http.StatusServiceUnavailable
+			report.Error = "the import stopped, and can safely be run again: " + report.Error
+			w.Header().Set("Retry-After", "5")
+		} else if errors.Is(err, errUnknownFormat) {
+			status = http.StatusUnsupportedMediaType
+		}
+		if r.ContentLength > 0 && r.ContentLength <= maxDrain {
+			_, _ = io.Copy(io.Discard, body) // The reply is the same either way.
+		}
+	}
+	if report.Guesses == nil {
+		report.Guesses = []string{}
+	}
+	_ = body.control.SetWriteDeadline(time.Now().Add(idleLimit)) // Not every ResponseWriter has deadlines.
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(report) // The client has gone.
+}
+
+func (h *ImportHandler) run(r *http.Request, body io.Reader) (Report, error) {
+	options, err := parseImportOptions(r.URL.RawQuery)
+	if err != nil {
+		return Report{}, err
+	}
+	extra, err := options.extraLabels()
+	if err != nil {
+		return Report{}, err
+	}
+	switch encoding := strings.ToLower(r.Header.Get("Content-Encoding")); encoding {
+	case "", "identity", "gzip", "x-gzip", "zstd": // The first bytes tell which.
+	default:
+		return Report{}, fmt.Errorf("the Content-Encoding is %s; %w", stream.Quote(encoding), errUnknownFormat)
+	}
+	select {
+	case h.turns <- struct{}{}:
+		defer func() { <-h.turns }()
+	case <-r.Context().Done():
+		return Report{}, unavailableError{r.Context().Err()}
+	}
+
+	// Other types say little: curl calls everything a form, and Windows calls CSV a spreadsheet.
+	mediaType, parameters, _ := mime.ParseMediaType(r.Header.Get("Content-Type"))
+	if mediaType == "application/openmetrics-text" {
+		options.Format = cmp.Or(options.Format, FormatOpenMetrics)
+	}
+	var form *multipart.Reader
+	if mediaType == "multipart/form-data" {
+		form = multipart.NewReader(body, parameters["boundary"])
+		if body, err = form.NextPart(); err != nil {
+			return Report{}, fmt.Errorf("the form holds no file: %w", err)
+		}
+	}
+	sink := newImporter(r.Context(), h.writer, extra, options.DryRun)
+	format, err := input{body, options, h.maxLine, time.Now().UnixMilli()}.decode(sink)
+	if form != nil && err == nil {
+		if _, more := form.NextPart(); more != io.EOF {
+			err = errors.New("only the first part of the form was imported: send one file a request, and options in the URL")
+		}
+	}
+	report, err := sink.finish(err)
+	report.Format = format
+	return report, err
+}
+
+// patientReader replaces the server's limit on a whole request by one on each read.
+type patientReader struct {
+	body    io.Reader
+	control *http.ResponseController
+}
+
+func (p *patientReader) Read(b []byte) (int, error) {
+	_ = p.control.SetReadDeadline(time.Now().Add(idleLimit)) // Not every ResponseWriter has deadlines.
+	return p.body.Read(b)
+}

@@ -1,0 +1,234 @@
+package transfer
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/prometheus/prometheus/model/labels"
+
+	"github.com/varve-tsdb/varve/internal/transfer/stream"
+	"github.com/varve-tsdb/varve/lsm"
+	"github.com/varve-tsdb/varve/records"
+	"github.com/varve-tsdb/varve/writer"
+)
+
+const (
+	// A batch is submitted at either bound. It is small enough not to hold up
+	// other writes, and to be pooled.
+	batchItems = 32 << 10
+	batchBytes = 1 << 20
+	// maxInFlight batches may await their commit. That is more than a WAL object
+	// takes, so an import never idles while the store answers.
+	maxInFlight = 256
+	// A stream cannot be sent again as a remote write is, so it waits this long for a busy writer.
+	busyPatience = time.Minute
+)
+
+// unavailableError becomes status 503.
+type unavailableError struct{ error }
+
+func (e unavailableError) Unwrap() error { return e.error }
+
+// importer is the stream.Sink that writes to a store.
+type importer struct {
+	ctx    context.Context
+	writer *writer.Writer
+	extra  []labels.Label
+	dryRun bool
+
+	batch    *writer.Batch
+	bytes    int // of the batch's labels, histograms and texts
+	inFlight []writer.Receipt
+	builder  *labels.Builder
+
+	report           Report
+	cause            error
+	minTime, maxTime int64
+}
+
+func newImporter(ctx context.Context, w *writer.Writer, extra []labels.Label, dryRun bool) *importer {
+	return &importer{
+		ctx: ctx, writer: w, extra: extra, dryRun: dryRun,
+		batch: w.NewBatch(), builder: labels.NewBuilder(labels.EmptyLabels()),
+		minTime: math.MaxInt64, maxTime: math.MinInt64,
+	}
+}
+
+func (im *importer) Note(text string) {
+	im.report.Guesses = appendIfNew(im.report.Guesses, text, maxGuesses)
+}
+
+// Refuse goes through the batch, which keeps its own refusals and these in order.
+func (im *importer) Refuse(count int, cause error) { im.batch.Refuse(count, cause) }
+
+func (im *importer) Metadata(family string, m records.Metadata) error {
+	im.report.Metadata++
+	if im.dryRun {
+		return nil
+	}
+	im.batch.Metadata(family, m)
+	im.bytes += len(family) + len(m.Help) + len(m.Kind.Unit)
+	return im.submitIfFull()
+}
+
+func (im *importer) Series(s *stream.Series) error {
+	ls, samples := im.withExtraLabels(s.Labels), &s.Samples
+	im.observe(ls, samples.T)
+	if im.dryRun {
+		im.check(ls, s)
+		return nil
+	}
+	series := im.batch.Series(ls)
+	im.bytes += int(ls.ByteSize()) + len(s.Kind.Unit) + 64
+	if s.Kind != (records.Kind{}) {
+		im.batch.Describe(series, "", records.Metadata{Kind: s.Kind})
+	}
+	for i, t := range samples.T {
+		var start int64
+		if len(samples.ST) > 0 {
+			start = samples.ST[i]
+		}
+		if h := stream.HistogramAt(samples, i); stream.IsHistogram(h) {
+			im.batch.Histogram(series, start, t, h)
+			im.bytes += histogramBytes(h)
+		} else {
+			im.batch.Float(series, start, t, samples.V[i])
+		}
+	}
+	for _, e := range s.Exemplars {
+		im.batch.Exemplar(series, e)
+		im.bytes += int(e.Labels.ByteSize())
+	}
+	return im.submitIfFull()
+}
+
+func histogramBytes(h records.Histogram) int {
+	if i := h.Int; i != nil {
+		return 200 + 8*(len(i.PositiveBuckets)+len(i.NegativeBuckets)+len(i.PositiveSpans)+len(i.NegativeSpans)+len(i.CustomValues))
+	}
+	return h.Float.Size()
+}
+
+// withExtraLabels keeps a label that is in the way under another name, as a
+// scrape does. Replacing it could merge series, and so lose samples.
+func (im *importer) withExtraLabels(ls labels.Labels) labels.Labels {
+	// The builder would hide a repeated name, which the writer must see to refuse.
+	if _, repeated := ls.HasDuplicateLabelNames(); len(im.extra) == 0 || repeated || ls.IsEmpty() {
+		return ls
+	}
+	im.builder.Reset(ls)
+	for _, l := range im.extra {
+		im.builder.Set(l.Name, l.Value)
+	}
+	for _, l := range im.extra {
+		if old := ls.Get(l.Name); old != "" && old != l.Value {
+			name := "exported_" + l.Name
+			for im.builder.Get(name) != "" {
+				name = "exported_" + name
+			}
+			im.builder.Set(name, old)
+			im.Note(fmt.Sprintf("some series have a label %s already, which is kept as %s", stream.Quote(l.Name), stream.Quote(name)))
+		}
+	}
+	return im.builder.Labels()
+}
+
+func (im *importer) observe(ls labels.Labels, times []int64) {
+	if len(im.report.Metrics) < maxMetrics {
+		if name := ls.Get(labels.MetricName); len(name) < 1024 && !slices.Contains(im.report.Metrics, name) {
+			im.report.Metrics = appendIfNew(im.report.Metrics, strings.Clone(name), maxMetrics)
+		}
+	}
+	if len(times) > 0 {
+		im.minTime, im.maxTime = min(im.minTime, slices.Min(times)), max(im.maxTime, slices.Max(times))
+	}
+}
+
+// check counts what a real import would store.
+func (im *importer) check(ls labels.Labels, s *stream.Series) {
+	im.report.Exemplars += len(s.Exemplars)
+	times := s.Samples.T
+	if len(times) == 0 || im.writer.Check(ls, slices.Min(times)) == nil && im.writer.Check(ls, slices.Max(times)) == nil {
+		im.report.Stored += len(times)
+		return
+	}
+	for _, t := range times {
+		if err := im.writer.Check(ls, t); err != nil {
+			im.Refuse(1, err)
+		} else {
+			im.report.Stored++
+		}
+	}
+}
+
+func (im *importer) submitIfFull() error {
+	if im.batch.Len() < batchItems && im.bytes < batchBytes {
+		return nil
+	}
+	return im.submit()
+}
+
+func (im *importer) submit() error {
+	receipt, err := im.writer.Submit(im.ctx, im.batch)
+	for deadline := time.Now().Add(busyPatience); errors.Is(err, lsm.ErrBusy) && time.Now().Before(deadline); {
+		receipt, err = im.writer.Submit(im.ctx, im.batch) // It waits for room before it says so.
+	}
+	if err != nil {
+		return unavailableError{err}
+	}
+	im.batch.Reset()
+	im.bytes = 0
+	im.report.Refused += receipt.Refused
+	im.cause = cmp.Or(im.cause, receipt.Cause)
+	im.inFlight = append(im.inFlight, receipt)
+	return im.await(maxInFlight)
+}
+
+// await counts batches as stored once they are durable, until at most keep are in flight.
+func (im *importer) await(keep int) error {
+	for len(im.inFlight) > keep {
+		receipt := im.inFlight[0]
+		ctx, cancel := context.WithTimeoutCause(im.ctx, busyPatience, fmt.Errorf("the store has taken no write for %s", busyPatience))
+		err := receipt.Commit.Wait(ctx)
+		if err != nil {
+			err = unavailableError{cmp.Or(context.Cause(ctx), err)}
+		}
+		cancel()
+		if err != nil {
+			return err
+		}
+		im.report.Stored += receipt.Samples + receipt.Histograms
+		im.report.Exemplars += receipt.Exemplars
+		im.inFlight = im.inFlight[1:]
+	}
+	return nil
+}
+
+// finish stores what was read before stopped, the error that ended the parse,
+// if any. It returns the report and the gravest thing that went wrong.
+func (im *importer) finish(stopped error) (Report, error) {
+	defer im.batch.Release()
+	if _, unavailable := errors.AsType[unavailableError](stopped); !unavailable {
+		var err error
+		if im.batch.Len() > 0 {
+			err = im.submit()
+		}
+		if err == nil {
+			err = im.await(0)
+		}
+		stopped = cmp.Or(err, stopped)
+	}
+	if im.minTime <= im.maxTime {
+		im.report.MinTime, im.report.MaxTime = &im.minTime, &im.maxTime
+	}
+	if stopped != nil && im.cause != nil {
+		return im.report, fmt.Errorf("%w; before that, the first refusal: %w", stopped, im.cause)
+	}
+	return im.report, cmp.Or(stopped, im.cause)
+}

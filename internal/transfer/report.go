@@ -1,0 +1,37 @@
+package transfer
+
+import "slices"
+
+// Report is the reply to an import, whatever its status.
+type Report struct {
+	// Status is "success" only if everything was stored.
+	Status string `json:"status"`
+	Format string `json:"format,omitempty"`
+	// Stored counts the samples, floats and histograms, that are durable.
+	Stored    int `json:"stored"`
+	Exemplars int `json:"exemplars"`
+	// Metadata counts the descriptions of metric families that were read.
+	Metadata int `json:"metadata"`
+	Refused  int `json:"refused"`
+	// Error is what stopped the import, or else the cause of the first refusal.
+	Error string `json:"error,omitempty"`
+	// Guesses says how the input was read, a sentence each.
+	Guesses []string `json:"guesses"`
+
+	// The first few metric names and the span of time, for finding the data afterwards.
+	Metrics []string `json:"metrics,omitempty"`
+	MinTime *int64   `json:"min_time,omitempty"`
+	MaxTime *int64   `json:"max_time,omitempty"`
+}
+
+const (
+	maxGuesses = 50
+	maxMetrics = 20
+)
+
+func appendIfNew(list []string, text string, most int) []string {
+	if len(list) >= most || text == "" || slices.Contains(list, text) {
+		return list
+	}
+	return append(list, text)
+}
