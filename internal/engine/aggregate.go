@@ -1,0 +1,294 @@
+package engine
+
+import (
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/prometheus/common/model"
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/promql/parser"
+	"github.com/prometheus/prometheus/schema"
+	"github.com/prometheus/prometheus/util/kahansum"
+)
+
+// metadataLabels name a metric. Grouping with "without" and matching with "ignoring" leave them out.
+var metadataLabels = []string{model.MetricNameLabel, model.MetricTypeLabel, model.MetricUnitLabel}
+
+// A grouper numbers the groups of an aggregation, or the match groups of a
+// binary operator, in the order in which they appear. As in Prometheus's
+// aggregations, equal hashes make a group.
+type grouper struct {
+	names   []string // sorted
+	without bool
+	numbers map[uint64]int
+	buf     []byte
+}
+
+func newGrouper(names []string, without bool) *grouper {
+	if without {
+		names = slices.Concat(names, metadataLabels)
+	}
+	return &grouper{names: slices.Sorted(slices.Values(names)), without: without, numbers: map[uint64]int{}}
+}
+
+// group returns the number of the group of ls, which is the count of groups so far if it is new.
+func (g *grouper) group(ls labels.Labels) int {
+	var hash uint64
+	if g.without {
+		hash, g.buf = ls.HashWithoutLabels(g.buf, g.names...)
+	} else if len(g.names) > 0 {
+		hash, g.buf = ls.HashForLabels(g.buf, g.names...)
+	}
+	n, ok := g.numbers[hash]
+	if !ok {
+		n = len(g.numbers)
+		g.numbers[hash] = n
+	}
+	return n
+}
+
+func (g *grouper) labelsOf(ls labels.Labels) labels.Labels {
+	b := labels.NewBuilder(ls)
+	switch {
+	case g.without:
+		b.Del(g.names...)
+	case len(g.names) == 0:
+		return labels.EmptyLabels()
+	default:
+		b.Keep(g.names...)
+	}
+	return b.Labels()
+}
+
+// An aggregator takes the rows of its operand one at a time, and keeps none of their cells.
+type aggregator interface {
+	add(r *row) error
+	rows() ([]row, error)
+}
+
+// aggregatorFor returns nil for an aggregation that is left to Prometheus's engine.
+func (x *execution) aggregatorFor(e *parser.AggregateExpr, g grid) aggregator {
+	if !x.fast {
+		return nil
+	}
+	switch e.Op {
+	case parser.SUM, parser.AVG, parser.MIN, parser.MAX, parser.COUNT, parser.GROUP, parser.STDDEV, parser.STDVAR:
+		return &reduction{x: x, op: e.Op, steps: g.steps, grouper: newGrouper(e.Grouping, e.Without)}
+	case parser.TOPK, parser.BOTTOMK:
+		if k, ok := constant(e.Param); ok && k >= 1 && k <= math.MaxInt32 {
+			return newRanking(x, int(k), e, g.steps)
+		}
+	}
+	return nil
+}
+
+func (x *execution) aggregate(e *parser.AggregateExpr, s scope) (*table, error) {
+	a := x.aggregatorFor(e, s.grid)
+	if a == nil && e.Param != nil {
+		return nil, x.rewrite(s, &e.Param, &e.Expr)
+	} else if a == nil {
+		return nil, x.rewrite(s, &e.Expr)
+	}
+	if l := x.leafOf(e.Expr, s); l != nil {
+		reserved := x.reserved
+		if t, err := x.aggregateLeaf(a, l); !errors.Is(err, errDeclined) {
+			return t, err
+		}
+		a, x.reserved = x.aggregatorFor(e, s.grid), reserved
+	}
+	return x.apply(s, func(in ...*table) (*table, error) {
+		for i := range in[0].rows {
+			if err := a.add(&in[0].rows[i]); err != nil {
+				return nil, err
+			}
+		}
+		return finish(a, in[0])
+	}, &e.Expr)
+}
+
+// aggregateLeaf aggregates the rows of a leaf as they are computed.
+func (x *execution) aggregateLeaf(a aggregator, l *leaf) (*table, error) {
+	if err := x.open(l); err != nil {
+		return nil, err
+	}
+	operand := &table{grid: l.scope.grid, dropName: l.dropsName && x.opts.EnableDelayedNameRemoval}
+	var names nameTracker
+	err := x.scan(l, operand, func(r *row) error {
+		if r.histograms != nil {
+			return errDeclined
+		}
+		if l.dropsName && !operand.dropName {
+			r.labels = names.drop(r.labels)
+		}
+		return a.add(r)
+	})
+	if err != nil {
+		return nil, err
+	}
+	if names.differ && onlyNamesDiffer(l) {
+		return nil, errDeclined
+	}
+	return finish(a, operand)
+}
+
+// onlyNamesDiffer reports whether two of the leaf's series are the same without their metric names.
+func onlyNamesDiffer(l *leaf) bool {
+	seen := make(map[uint64]bool, l.selection.Len())
+	for i := range l.selection.Len() {
+		hash := l.selection.Labels(i).DropReserved(schema.IsMetadataLabel).Hash()
+		if seen[hash] {
+			return true
+		}
+		seen[hash] = true
+	}
+	return false
+}
+
+func finish(a aggregator, operand *table) (*table, error) {
+	rows, err := a.rows()
+	t := &table{grid: operand.grid, rows: rows, dropName: operand.dropName}
+	t.tidy()
+	return t.computedFrom(1, operand), err
+}
+
+// A reduction folds each group into one row. It does Prometheus's arithmetic in
+// Prometheus's order, so the results have the same bits.
+type reduction struct {
+	x       *execution
+	op      parser.ItemType
+	steps   int
+	grouper *grouper
+	groups  []totals
+}
+
+// totals has a cell for each step in each of the slices that the operator uses.
+type totals struct {
+	labels labels.Labels
+	values []float64 // absent until the first sample
+	rests  []float64 // a sum's compensation, or a variance's mean
+	counts []float64
+}
+
+func (a *reduction) newGroup(ls labels.Labels) error {
+	columns := 1
+	switch a.op {
+	case parser.SUM:
+		columns = 2
+	case parser.AVG, parser.STDDEV, parser.STDVAR:
+		columns = 3
+	}
+	cells, err := a.x.newCells(columns * a.steps)
+	if err != nil {
+		return err
+	}
+	fill(cells[:a.steps], absent)
+	clear(cells[a.steps:])
+	a.groups = append(a.groups, totals{a.grouper.labelsOf(ls), cells[:a.steps], cells[a.steps:], cells[min(columns, 2)*a.steps:]})
+	return nil
+}
+
+func (a *reduction) add(r *row) error {
+	n := a.grouper.group(r.labels)
+	if n == len(a.groups) {
+		if err := a.newGroup(r.labels); err != nil {
+			return err
+		}
+	}
+	g, in := &a.groups[n], r.values
+	values := g.values[r.first:][:len(in)]
+	switch a.op {
+	case parser.SUM:
+		addSums(values, g.rests[r.first:], in)
+	case parser.AVG:
+		if slices.ContainsFunc(in, tooLargeToSum) {
+			return errDeclined
+		}
+		addSums(values, g.rests[r.first:], in)
+		addCounts(g.counts[r.first:], in)
+	case parser.MAX:
+		for i, v := range in {
+			if best := values[i]; v > best || math.IsNaN(best) && !isAbsent(v) {
+				values[i] = v
+			}
+		}
+	case parser.MIN:
+		for i, v := range in {
+			if best := values[i]; v < best || math.IsNaN(best) && !isAbsent(v) {
+				values[i] = v
+			}
+		}
+	case parser.COUNT, parser.GROUP:
+		addCounts(values, in)
+	default:
+		addSquares(values, g.rests[r.first:], g.counts[r.first:], in)
+	}
+	return nil
+}
+
+func addSums(sums, rests, in []float64) {
+	sums, rests = sums[:len(in)], rests[:len(in)]
+	for i, v := range in {
+		switch {
+		case isAbsent(v):
+		case isAbsent(sums[i]):
+			sums[i] = v
+		default:
+			sums[i], rests[i] = kahansum.Inc(v, sums[i], rests[i])
+		}
+	}
+}
+
+func addCounts(counts, in []float64) {
+	counts = counts[:len(in)]
+	for i, v := range in {
+		switch {
+		case isAbsent(v):
+		case isAbsent(counts[i]):
+			counts[i] = 1
+		default:
+			counts[i]++
+		}
+	}
+}
+
+// addSquares is Welford's running sum of squared distances from the mean.
+func addSquares(squares, means, counts, in []float64) {
+	for i, v := range in {
+		if isAbsent(v) {
+			continue
+		}
+		if counts[i]++; counts[i] == 1 {
+			squares[i], means[i] = 0*math.Abs(v), v // NaN unless v is finite
+			continue
+		}
+		gap := v - means[i]
+		means[i] += gap / counts[i]
+		squares[i] += gap * (v - means[i])
+	}
+}
+
+func (a *reduction) rows() ([]row, error) {
+	rows := make([]row, len(a.groups))
+	for n, g := range a.groups {
+		for i, v := range g.values {
+			if isAbsent(v) {
+				continue
+			}
+			switch a.op {
+			case parser.SUM:
+				g.values[i] = v + g.rests[i]
+			case parser.AVG:
+				g.values[i] = v/g.counts[i] + g.rests[i]/g.counts[i]
+			case parser.GROUP:
+				g.values[i] = 1
+			case parser.STDVAR:
+				g.values[i] = v / g.counts[i]
+			case parser.STDDEV:
+				g.values[i] = math.Sqrt(v / g.counts[i])
+			}
+		}
+		rows[n] = row{labels: g.labels, values: g.values}
+	}
+	return rows, nil
+}

@@ -1,0 +1,149 @@
+package engine
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/promql"
+	"github.com/prometheus/prometheus/promql/parser"
+	"github.com/prometheus/prometheus/util/annotations"
+	"github.com/prometheus/prometheus/util/stats"
+)
+
+// An execution is one attempt at a query.
+type execution struct {
+	ctx   context.Context
+	query *query
+	opts  *promql.EngineOpts
+
+	fast      bool // answer operators too, not only selectors and range functions
+	overTiers bool
+	lookback  int64
+	widest    int64 // the widest window that Prometheus's engine is left to read by itself
+
+	cells    arena[float64]
+	reserved int // cells and their like, for the bound on memory
+	notes    annotations.Annotations
+	loaded   int64 // samples and windows read
+
+	splices     int
+	splicedPeak int // the sum of the peaks of the spliced tables
+	delegated   bool
+}
+
+func newExecution(ctx context.Context, q *query, fast, overTiers bool) *execution {
+	x := &execution{ctx: ctx, query: q, opts: &q.engine.opts, fast: fast, overTiers: overTiers}
+	x.lookback = q.statement().LookbackDelta.Milliseconds()
+	x.cells.pool = &cellSlabs
+	return x
+}
+
+// run answers what it can of the statement, and has Prometheus's engine do the rest.
+func (x *execution) run() (_ parser.Value, err error) {
+	defer x.recoverInto(&err)
+	stmt, statistics := x.query.statement(), x.query.Stats()
+	stopTimers := startTimers(statistics.Timers, stats.ExecTotalTime, stats.EvalTotalTime, stats.InnerEvalTime)
+	s := topScope(stmt)
+	t, err := x.evaluate(stmt.Expr, s)
+	stopTimers()
+	statistics.Samples.TotalSamples += x.loaded
+	statistics.Samples.SamplesRead += x.loaded
+	if err != nil {
+		return nil, err
+	}
+	if t != nil {
+		statistics.Samples.UpdatePeak(t.peak)
+		if x.nearLimit(t.peak) {
+			return nil, doubtError{errTooManySamples}
+		}
+		return x.result(t, stmt)
+	}
+
+	x.delegated = true
+	stmt.LookbackDelta = max(stmt.LookbackDelta, time.Duration(x.widest)*time.Millisecond)
+	result := x.query.Query.Exec(x.ctx)
+	x.notes.Merge(result.Warnings)
+	if x.splices > 0 && (is[promql.ErrTooManySamples](result.Err) || x.nearLimit(statistics.Samples.PeakSamples+x.splicedPeak)) {
+		return nil, doubtError{errTooManySamples}
+	}
+	return result.Value, result.Err
+}
+
+// nearLimit reports whether the plain engine might have run out of samples,
+// given a bound on what it would have held. The length of the query bounds what
+// its constants take.
+func (x *execution) nearLimit(peak int) bool {
+	return x.fast && peak+len(x.query.String()) > x.opts.MaxSamples
+}
+
+// reserve accounts for n more cells. A cell takes half the memory of a point,
+// so tables may hold twice as many as the sample limit.
+func (x *execution) reserve(n int) error {
+	if x.reserved += n; x.reserved/2 > x.opts.MaxSamples {
+		return doubtError{errTooManySamples}
+	}
+	return nil
+}
+
+// newCells returns n cells with arbitrary contents.
+func (x *execution) newCells(n int) ([]float64, error) {
+	if err := x.reserve(n); err != nil {
+		return nil, err
+	}
+	return x.cells.take(n), nil
+}
+
+// result turns the table of the whole expression into the query's value.
+func (x *execution) result(t *table, stmt *parser.EvalStmt) (parser.Value, error) {
+	if t.dropName {
+		if err := x.dropNamesNow(t); err != nil {
+			return nil, err
+		}
+	}
+	if stmt.Interval == 0 && stmt.Start.Equal(stmt.End) {
+		vector := make(promql.Vector, len(t.rows))
+		for i := range t.rows {
+			r := &t.rows[i]
+			vector[i] = promql.Sample{Metric: r.labels, T: t.grid.start, F: r.values[0], H: r.histogramAt(0), DropName: t.dropName}
+		}
+		return vector, nil
+	}
+	matrix := make(promql.Matrix, len(t.rows))
+	for i := range t.rows {
+		r := &t.rows[i]
+		matrix[i] = r.series(t.grid, x.query.points.take(len(r.values)))
+		matrix[i].DropName = t.dropName
+	}
+	slices.SortFunc(matrix, func(a, b promql.Series) int { return labels.Compare(a.Metric, b.Metric) })
+	return matrix, x.ctx.Err()
+}
+
+// recoverInto turns a panic, which is how Prometheus's functions fail, into an error.
+func (x *execution) recoverInto(err *error) {
+	switch cause := recover().(type) {
+	case nil:
+	case runtime.Error:
+		x.opts.Logger.Error("panic during query evaluation", "query", x.query.String(), "err", cause, "stack", string(debug.Stack()))
+		*err = fmt.Errorf("unexpected error: %w", cause)
+	case error:
+		*err = doubtError{cause}
+	default:
+		*err = doubtError{fmt.Errorf("%v", cause)}
+	}
+}
+
+func startTimers(timers *stats.QueryTimers, which ...stats.QueryTiming) (stop func()) {
+	for _, timing := range which {
+		timers.GetTimer(timing).Start()
+	}
+	return func() {
+		for _, timing := range which {
+			timers.GetTimer(timing).Stop()
+		}
+	}
+}

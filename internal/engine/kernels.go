@@ -1,0 +1,187 @@
+package engine
+
+import (
+	"math"
+	"slices"
+
+	"github.com/prometheus/prometheus/util/kahansum"
+)
+
+// A kernel computes a range function of floats at every step. It returns false
+// if the series needs Prometheus's own function.
+type kernel func(f *floatRanges, out []float64) bool
+
+var kernels = map[string]kernel{
+	"rate":              func(f *floatRanges, out []float64) bool { return f.extrapolated(out, rateOf("rate", f.span)) },
+	"increase":          func(f *floatRanges, out []float64) bool { return f.extrapolated(out, rateOf("increase", f.span)) },
+	"delta":             func(f *floatRanges, out []float64) bool { return f.extrapolated(out, rateOf("delta", f.span)) },
+	"irate":             (*floatRanges).irate,
+	"max_over_time":     func(f *floatRanges, out []float64) bool { return f.extreme(out, 1) },
+	"min_over_time":     func(f *floatRanges, out []float64) bool { return f.extreme(out, -1) },
+	"sum_over_time":     func(f *floatRanges, out []float64) bool { return f.sum(out, false) },
+	"avg_over_time":     func(f *floatRanges, out []float64) bool { return f.sum(out, true) },
+	"changes":           func(f *floatRanges, out []float64) bool { return f.countPairs(out, changed) },
+	"resets":            func(f *floatRanges, out []float64) bool { return f.countPairs(out, fell) },
+	"count_over_time":   each(1, func(v []float64) float64 { return float64(len(v)) }),
+	"present_over_time": each(1, func([]float64) float64 { return 1 }),
+	"first_over_time":   each(1, func(v []float64) float64 { return v[0] }),
+	"last_over_time":    each(1, func(v []float64) float64 { return v[len(v)-1] }),
+	"idelta":            each(2, func(v []float64) float64 { return v[len(v)-1] - v[len(v)-2] }),
+}
+
+// each makes a kernel of a function that needs at least so many samples and constant time.
+func each(least int32, of func(inRange []float64) float64) kernel {
+	return func(f *floatRanges, out []float64) bool {
+		for i := range out {
+			if out[i] = absent; f.ends[i]-f.starts[i] >= least {
+				out[i] = of(f.v[f.starts[i]:f.ends[i]])
+			}
+		}
+		return true
+	}
+}
+
+func (f *floatRanges) irate(out []float64) bool {
+	for i := range out {
+		last := f.ends[i] - 1
+		if last <= f.starts[i] {
+			out[i] = absent
+			continue
+		}
+		grown := f.v[last]
+		if !fell(f.v[last-1], grown) {
+			grown -= f.v[last-1]
+		}
+		out[i] = grown / seconds(f.t[last]-f.t[last-1])
+	}
+	return true
+}
+
+func fell(before, after float64) bool { return after < before }
+
+func changed(before, after float64) bool {
+	return after != before && (!math.IsNaN(before) || !math.IsNaN(after))
+}
+
+// countPairs counts the neighbours in each range for which holds is true.
+func (f *floatRanges) countPairs(out []float64, holds func(before, after float64) bool) bool {
+	f.marks = resized(f.marks, len(f.v))
+	var count int32
+	for i := range f.v {
+		if i > 0 && holds(f.v[i-1], f.v[i]) {
+			count++
+		}
+		f.marks[i] = count
+	}
+	for i := range out {
+		if out[i] = absent; f.ends[i] > f.starts[i] {
+			out[i] = float64(f.marks[f.ends[i]-1] - f.marks[f.starts[i]])
+		}
+	}
+	return true
+}
+
+// greater picks the greater value, the earlier of equals, and NaN only if both are.
+func greater(earlier, later float64) float64 {
+	if later > earlier || math.IsNaN(earlier) {
+		return later
+	}
+	return earlier
+}
+
+// extreme computes maxima, or minima if sign is -1. Overlapping ranges are cut
+// at a pivot: the extremes of all tails before it are computed once, and the
+// part after it only grows, so each sample is visited twice however long the range.
+func (f *floatRanges) extreme(out []float64, sign float64) bool {
+	v := f.v
+	if !f.overlapping() {
+		for i := range out {
+			if out[i] = absent; f.ends[i] > f.starts[i] {
+				best := math.NaN()
+				for _, x := range v[f.starts[i]:f.ends[i]] {
+					best = greater(best, sign*x)
+				}
+				out[i] = sign * best
+			}
+		}
+		return true
+	}
+	f.tails = resized(f.tails, len(v))
+	var (
+		tails       = f.tails
+		pivot, next int32
+		head        float64
+	)
+	for i := range out {
+		start, end := f.starts[i], f.ends[i]
+		if start == end {
+			out[i] = absent
+			continue
+		}
+		if start >= pivot {
+			best := math.NaN()
+			for j := end - 1; j >= start; j-- {
+				best = greater(sign*v[j], best)
+				tails[j] = best
+			}
+			pivot, next, head = end, end, math.NaN()
+		}
+		for ; next < end; next++ {
+			head = greater(head, sign*v[next])
+		}
+		out[i] = sign * greater(tails[start], head)
+	}
+	return true
+}
+
+// summable bounds the values whose sums cannot overflow, in whatever order they are added.
+const summable = 1e290
+
+func tooLargeToSum(v float64) bool { return math.Abs(v) > summable }
+
+// sum computes compensated sums or means. It shares work around a pivot, as
+// extreme does: subtracting the samples that leave a range would keep their error.
+func (f *floatRanges) sum(out []float64, mean bool) bool {
+	v, shared := f.v, f.overlapping()
+	if slices.ContainsFunc(v, tooLargeToSum) {
+		return false
+	}
+	if shared {
+		f.tails, f.rests = resized(f.tails, len(v)), resized(f.rests, len(v))
+	}
+	var (
+		pivot, next    int32
+		head, headRest float64
+	)
+	for i := range out {
+		start, end := f.starts[i], f.ends[i]
+		if start == end {
+			out[i] = absent
+			continue
+		}
+		switch {
+		case !shared:
+			next, head, headRest = start, 0, 0
+		case start >= pivot:
+			var tail, rest float64
+			for j := end - 1; j >= start; j-- {
+				tail, rest = kahansum.Inc(v[j], tail, rest)
+				f.tails[j], f.rests[j] = tail, rest
+			}
+			pivot, next, head, headRest = end, end, 0, 0
+		}
+		for ; next < end; next++ {
+			head, headRest = kahansum.Inc(v[next], head, headRest)
+		}
+		total, rest := head, headRest
+		if shared {
+			total, rest = kahansum.Inc(f.tails[start], head, headRest+f.rests[start])
+		}
+		if n := float64(end - start); mean {
+			out[i] = total/n + rest/n
+		} else {
+			out[i] = total + rest
+		}
+	}
+	return true
+}

@@ -1,0 +1,72 @@
+package engine
+
+import (
+	"slices"
+
+	"github.com/varve-tsdb/varve/records"
+)
+
+// floatRanges is a series of floats without stale markers, and which of them each step's range holds.
+type floatRanges struct {
+	t     []int64
+	v     []float64
+	times grid  // the ends of the ranges
+	span  int64 // their length
+	// Step i reads v[starts[i]:ends[i]].
+	starts, ends []int32
+
+	// Memory for load and for the kernels.
+	edges, marks []int32
+	liveT        []int64
+	liveV        []float64
+	tails, rests []float64
+}
+
+func (f *floatRanges) load(raw *records.Samples, times grid, span int64) {
+	f.t, f.v, f.times, f.span = raw.T, raw.V, times, span
+	if slices.ContainsFunc(raw.V, isAbsent) {
+		f.liveT, f.liveV = f.liveT[:0], f.liveV[:0]
+		for i, v := range raw.V {
+			if !isAbsent(v) {
+				f.liveT, f.liveV = append(f.liveT, raw.T[i]), append(f.liveV, v)
+			}
+		}
+		f.t, f.v = f.liveT, f.liveV
+	}
+	opens := grid{start: times.start - span, step: times.step, steps: times.steps}
+	if shift := span / times.step; span%times.step == 0 && shift < int64(times.steps) {
+		// Each range starts where an earlier one ends.
+		opens.steps += int(shift)
+		f.edges = locate(f.edges, f.t, opens)
+		f.starts, f.ends = f.edges[:times.steps], f.edges[shift:]
+		return
+	}
+	f.edges = resized(f.edges, 2*times.steps)
+	f.starts, f.ends = locate(f.edges[:0], f.t, opens), locate(f.edges[times.steps:], f.t, times)
+}
+
+// locate counts, for each time of g, the elements of ts up to and including it.
+// Samples mostly come at a steady pace, so it first tries the previous stride.
+func locate(dst []int32, ts []int64, g grid) []int32 {
+	dst = resized(dst, g.steps)
+	n, _ := slices.BinarySearch(ts, g.start+1)
+	stride, t := 0, g.start
+	for i := range dst {
+		next := min(n+stride, len(ts))
+		for next > n && ts[next-1] > t {
+			next--
+		}
+		for next < len(ts) && ts[next] <= t {
+			next++
+		}
+		stride, n = next-n, next
+		dst[i] = int32(n)
+		t += g.step
+	}
+	return dst
+}
+
+// overlapping reports whether a sample lies in so many ranges that sharing work among them pays.
+func (f *floatRanges) overlapping() bool {
+	return f.times.steps > 2 && f.span > 2*f.times.step
+}

@@ -1,0 +1,146 @@
+package engine
+
+import (
+	"runtime"
+	"sync"
+)
+
+const (
+	// blockWork is about how many samples and steps make a block: enough to hide
+	// the cost of handing it over, few enough for its cells to stay in the cache.
+	blockWork = 1 << 15
+	// usualInterval, in milliseconds, is for guessing how many samples a series has.
+	usualInterval = 15_000
+	// seriesWork is the fixed cost of a series, in samples.
+	seriesWork = 64
+)
+
+// A block is the rows of some consecutive series of a leaf.
+type block struct {
+	rows   []row
+	cells  []float64
+	points int
+	held   int // the most that one series counts for against the sample limit
+	loaded int64
+	err    error
+}
+
+var blocks = sync.Pool{New: func() any { return new(block) }}
+
+// A scanner computes the blocks of a leaf on all cores and hands them over in
+// order, so that sums come out the same every time, and as Prometheus's do.
+type scanner struct {
+	x         *execution
+	leaf      *leaf
+	blockSize int
+	consume   func(*block) error
+	window    int // how far the workers may run ahead of the consumer
+
+	mu        sync.Mutex
+	progress  sync.Cond
+	claimed   int
+	consumed  int
+	finished  map[int]*block
+	consuming bool
+	err       error
+}
+
+// scan passes each row of an open leaf to consume, in order and one at a time,
+// and sets the points and peak of t. A row's cells are valid only during the call.
+func (x *execution) scan(l *leaf, t *table, consume func(*row) error) error {
+	work := seriesWork + l.ends.steps + int((l.ends.at(l.ends.steps-1)-l.ends.start+l.span)/usualInterval)
+	s := &scanner{x: x, leaf: l, blockSize: max(1, blockWork/work), finished: map[int]*block{}}
+	s.progress.L = &s.mu
+	held := 0
+	s.consume = func(b *block) error {
+		x.loaded += b.loaded
+		held = max(held, b.held)
+		if t.points += b.points; t.points > x.opts.MaxSamples {
+			return errTooManySamples
+		}
+		for i := range b.rows {
+			if err := consume(&b.rows[i]); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	workers := min(runtime.GOMAXPROCS(0), (l.selection.Len()+s.blockSize-1)/s.blockSize)
+	s.window = 4 * workers
+	var others sync.WaitGroup
+	for range workers - 1 {
+		others.Go(s.work)
+	}
+	s.work()
+	others.Wait()
+	t.peak = t.points + held + len(l.params)*(l.ends.steps+1)
+	if isTimestampFunction(l.function) {
+		t.peak += l.selection.Len()
+	}
+	return s.err
+}
+
+func (s *scanner) work() {
+	w := newWorker(s.x, s.leaf)
+	defer w.release()
+	for {
+		n, ok := s.claim()
+		if !ok {
+			break
+		}
+		b := blocks.Get().(*block)
+		b.err = w.fill(b, n*s.blockSize, min((n+1)*s.blockSize, s.leaf.selection.Len()))
+		s.deliver(n, b)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.x.notes.Merge(w.notes)
+}
+
+// claim returns the number of the next block to compute.
+func (s *scanner) claim() (int, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.err == nil && s.claimed*s.blockSize < s.leaf.selection.Len() {
+		if s.claimed < s.consumed+s.window {
+			s.claimed++
+			return s.claimed - 1, true
+		}
+		s.progress.Wait()
+	}
+	return 0, false
+}
+
+// deliver leaves a block for the worker that is consuming. If none is, the
+// caller consumes all the blocks that are due.
+func (s *scanner) deliver(n int, b *block) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.finished[n] = b
+	if s.consuming {
+		return
+	}
+	s.consuming = true
+	for s.err == nil && s.finished[s.consumed] != nil {
+		due := s.finished[s.consumed]
+		delete(s.finished, s.consumed)
+		s.mu.Unlock()
+		err := s.consumeBlock(due)
+		s.mu.Lock()
+		s.err = err
+		s.consumed++
+		s.progress.Broadcast()
+	}
+	s.consuming = false
+}
+
+func (s *scanner) consumeBlock(b *block) (err error) {
+	defer s.x.recoverInto(&err)
+	if err = b.err; err == nil {
+		err = s.consume(b)
+	}
+	clear(b.rows)
+	*b = block{rows: b.rows[:0], cells: b.cells}
+	blocks.Put(b)
+	return err
+}

@@ -1,0 +1,131 @@
+package engine
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/prometheus/common/model"
+	"github.com/prometheus/prometheus/model/histogram"
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/promql"
+	"github.com/prometheus/prometheus/promql/parser"
+	"github.com/prometheus/prometheus/storage"
+	"github.com/prometheus/prometheus/tsdb/chunkenc"
+)
+
+// spliceMark is the matcher, known by its address, of a selector whose series are already there.
+var spliceMark = labels.MustNewMatcher(labels.MatchEqual, model.MetricNameLabel, "spliced")
+
+// splicedQuerier is the query's snapshot as Prometheus's engine sees it.
+type splicedQuerier struct{ storage.Querier }
+
+func (q splicedQuerier) Select(ctx context.Context, sorted bool, hints *storage.SelectHints, ms ...*labels.Matcher) storage.SeriesSet {
+	if slices.Contains(ms, spliceMark) {
+		return storage.EmptySeriesSet()
+	}
+	return q.Querier.Select(ctx, sorted, hints, ms...)
+}
+
+// Close does nothing: the snapshot outlives each attempt.
+func (splicedQuerier) Close() error { return nil }
+
+// splice returns an expression that Prometheus's engine evaluates to t, to stand in for e.
+func (x *execution) splice(e parser.Expr, t *table) parser.Expr {
+	x.splices++
+	x.splicedPeak += t.peak
+	position := e.PositionRange()
+	selector := &parser.VectorSelector{
+		LabelMatchers: []*labels.Matcher{spliceMark},
+		Series:        make([]storage.Series, len(t.rows)),
+		PosRange:      position,
+	}
+	if t.dropName {
+		// Only a range function carries a pending name removal over from its input.
+		for i := range t.rows {
+			s := t.rows[i].series(t.grid, make([]promql.FPoint, len(t.rows[i].values)))
+			s.DropName = true
+			selector.Series[i] = promql.NewStorageSeries(s)
+		}
+		step := &parser.MatrixSelector{VectorSelector: selector, Range: time.Millisecond, EndPos: position.End}
+		return &parser.Call{Func: parser.Functions["last_over_time"], Args: parser.Expressions{step}, PosRange: position}
+	}
+	series := make([]rowSeries, len(t.rows))
+	for i := range t.rows {
+		series[i] = rowSeries{row: &t.rows[i], grid: t.grid}
+		selector.Series[i] = &series[i]
+	}
+	if original, ok := e.(*parser.VectorSelector); ok {
+		// absent() takes its labels from the matchers.
+		selector.LabelMatchers = append(selector.LabelMatchers, original.LabelMatchers...)
+		return selector
+	}
+	// Some functions treat a bare selector specially.
+	return &parser.ParenExpr{Expr: selector, PosRange: position}
+}
+
+// rowSeries presents a row as a series with a sample at each step. Gaps, and
+// the step after the last, hold stale markers, so that no look-back fills them.
+type rowSeries struct {
+	row  *row
+	grid grid
+}
+
+func (s *rowSeries) Labels() labels.Labels { return s.row.labels }
+
+func (s *rowSeries) Iterator(reuse chunkenc.Iterator) chunkenc.Iterator {
+	it, ok := reuse.(*rowIterator)
+	if !ok {
+		it = new(rowIterator)
+	}
+	*it = rowIterator{row: s.row, times: s.grid.slice(s.row.first, s.row.end()+1), cell: -1}
+	return it
+}
+
+type rowIterator struct {
+	row   *row
+	times grid
+	cell  int
+}
+
+func (it *rowIterator) Next() chunkenc.ValueType { return it.moveTo(it.cell + 1) }
+
+func (it *rowIterator) Seek(t int64) chunkenc.ValueType { //nolint:govet // the signature is chunkenc.Iterator's
+	return it.moveTo(max(it.cell, it.times.before(t)))
+}
+
+func (it *rowIterator) moveTo(cell int) chunkenc.ValueType {
+	it.cell = cell
+	switch {
+	case cell >= it.times.steps:
+		return chunkenc.ValNone
+	case cell < len(it.row.histograms) && it.row.histograms[cell] != nil:
+		return chunkenc.ValFloatHistogram
+	}
+	return chunkenc.ValFloat
+}
+
+func (it *rowIterator) At() (int64, float64) {
+	if it.cell == len(it.row.values) {
+		return it.AtT(), absent
+	}
+	return it.AtT(), it.row.values[it.cell]
+}
+
+func (it *rowIterator) AtFloatHistogram(into *histogram.FloatHistogram) (int64, *histogram.FloatHistogram) {
+	h := it.row.histograms[it.cell]
+	if into == nil {
+		return it.AtT(), h
+	}
+	h.CopyTo(into)
+	return it.AtT(), into
+}
+
+// AtHistogram is never called, since no sample is reported as an integer histogram.
+func (it *rowIterator) AtHistogram(*histogram.Histogram) (int64, *histogram.Histogram) {
+	return it.AtT(), nil
+}
+
+func (it *rowIterator) AtT() int64 { return it.times.at(it.cell) }
+func (*rowIterator) AtST() int64   { return 0 }
+func (*rowIterator) Err() error    { return nil }
