@@ -6,10 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"math"
 	"os"
 	"slices"
+	"sort"
 	"strings"
+	"time"
 
 	"github.com/klauspost/compress/zstd"
 	"github.com/prometheus/prometheus/model/exemplar"
@@ -158,5 +161,37 @@ func ReadJSONLines(path string) (series []Series, err error) {
 			samples[i] = Sample{T: line.Timestamps[i], V: line.Values[i]}
 		}
 		series = append(series, Series{Labels: labels.FromMap(line.Metric), Samples: samples})
+	}
+}
+
+// TimeRange returns the times of the earliest and the latest sample.
+func TimeRange(series []Series) (mint, maxt int64) {
+	mint, maxt = math.MaxInt64, math.MinInt64
+	for _, s := range series {
+		for _, sample := range s.Samples {
+			mint, maxt = min(mint, sample.T), max(maxt, sample.T)
+		}
+	}
+	return mint, maxt
+}
+
+// SplitByTime cuts series whose samples are in time order into batches that each cover one step,
+// the oldest first.
+func SplitByTime(series []Series, step time.Duration) iter.Seq[[]Series] {
+	return func(yield func([]Series) bool) {
+		mint, maxt := TimeRange(series)
+		for from := mint; from <= maxt; from += step.Milliseconds() {
+			var batch []Series
+			for _, s := range series {
+				first := sort.Search(len(s.Samples), func(i int) bool { return s.Samples[i].T >= from })
+				end := sort.Search(len(s.Samples), func(i int) bool { return s.Samples[i].T >= from+step.Milliseconds() })
+				if s.Samples = s.Samples[first:end]; first < end {
+					batch = append(batch, s)
+				}
+			}
+			if len(batch) > 0 && !yield(batch) {
+				return
+			}
+		}
 	}
 }

@@ -1,0 +1,133 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/varve-tsdb/varve/testenv"
+)
+
+// A result is one system's figures for one scenario.
+type result struct {
+	scenario scenario
+	system   string
+	sent     sendStats
+	sendTime time.Duration
+	peak     int64 // resident bytes, up to the end of the ingest's background work
+	settled        // its cpu leaves out the queries
+	rounded  int
+	answers  []answer
+}
+
+// measure ingests, queries the ingesting process, settles the data, and queries a new process.
+func measure(ctx context.Context, o options, s scenario, systemKey string) (r *result, err error) {
+	slog.Info("measuring", "scenario", s.key, "system", systemKey)
+	w := &workspace{}
+	if w.dir, err = os.MkdirTemp("", "varve-bench-"); err != nil {
+		return nil, err
+	}
+	defer func() {
+		w.killAll()
+		err = errors.Join(err, os.RemoveAll(w.dir))
+	}()
+	m := measurement{options: o, db: newSystem(systemKey, o, w), result: &result{scenario: s, system: systemKey}}
+	for _, step := range []func(context.Context) error{m.start, m.ingest, m.queryHead, m.settle, m.start, m.querySettled} {
+		if err := step(ctx); err != nil {
+			if m.server != nil {
+				logs := m.server.Logs()
+				err = fmt.Errorf("%w\nthe server's log ends:\n%s", err, logs[max(0, len(logs)-2000):])
+			}
+			return nil, err
+		}
+	}
+	r = m.result
+	slog.Info("measured", "scenario", s.key, "system", systemKey, "ingest", r.sendTime.Round(time.Millisecond),
+		"ns_per_sample", int(r.cpuPerSample()), "peak_mib", r.peak>>20, "bytes", r.bytes)
+	return r, nil
+}
+
+type measurement struct {
+	options  options
+	db       system
+	server   *testenv.Server
+	result   *result
+	queryCPU time.Duration
+}
+
+func (m *measurement) start(ctx context.Context) (err error) {
+	m.server, err = m.db.start(ctx)
+	return err
+}
+
+func (m *measurement) ingest(ctx context.Context) error {
+	r := m.result
+	err := m.profiled(ctx, "ingest", func() (err error) {
+		start := time.Now()
+		r.sent, err = r.scenario.send(ctx, m.server.Client)
+		r.sendTime = time.Since(start)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err := m.db.reveal(ctx, m.server); err != nil {
+		return err
+	}
+	if err := awaitQuiet(ctx, m.server.Process); err != nil {
+		return err
+	}
+	r.peak, err = peakMemory(m.server.Process)
+	return err
+}
+
+func (m *measurement) queryHead(ctx context.Context) error {
+	if !m.result.scenario.live {
+		return nil
+	}
+	before, beforeErr := cpuTime(m.server.Process)
+	err := m.runQueries(ctx, "head")
+	after, afterErr := cpuTime(m.server.Process)
+	m.queryCPU = after - before
+	return errors.Join(err, beforeErr, afterErr)
+}
+
+func (m *measurement) settle(ctx context.Context) (err error) {
+	m.result.settled, err = m.db.settle(ctx, m.server)
+	m.result.cpu -= m.queryCPU
+	return err
+}
+
+func (m *measurement) querySettled(ctx context.Context) (err error) {
+	r := m.result
+	if r.rounded, err = r.scenario.verify(ctx, m.server.Client); err != nil {
+		return err
+	}
+	if r.rounded > 0 && r.system == varveKey {
+		return fmt.Errorf("%d values came back changed", r.rounded)
+	}
+	if len(r.scenario.queries) == 0 {
+		return nil
+	}
+	if err := awaitQuiet(ctx, m.server.Process); err != nil {
+		return err
+	}
+	return m.runQueries(ctx, "rolled up")
+}
+
+func (m *measurement) runQueries(ctx context.Context, from string) error {
+	for _, q := range m.result.scenario.queries {
+		err := m.profiled(ctx, q.name+" "+from, func() error {
+			a, err := timeQuery(ctx, m.options, m.server.Client, q, from)
+			m.result.answers = append(m.result.answers, a)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

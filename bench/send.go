@@ -1,0 +1,89 @@
+package main
+
+import (
+	"context"
+	"iter"
+	"net/http"
+	"time"
+
+	"github.com/varve-tsdb/varve/testenv"
+)
+
+// sendStats is the sender's view of an ingest. Latencies include retries.
+type sendStats struct {
+	samples, retries       int
+	longest, longestAtTurn time.Duration
+}
+
+func (s *sendStats) add(other sendStats) {
+	s.samples += other.samples
+	s.retries += other.retries
+	s.longest = max(s.longest, other.longest)
+	s.longestAtTurn = max(s.longestAtTurn, other.longestAtTurn)
+}
+
+// post sends one remote write 1.0 request. Like Prometheus it retries 5xx, though not for ever.
+func (s *sendStats) post(ctx context.Context, c *testenv.Client, body []byte, samples int) (time.Duration, error) {
+	start := time.Now()
+	for pause := 30 * time.Millisecond; ; pause = min(2*pause, 5*time.Second) {
+		reply, err := c.Do(ctx, http.MethodPost, "/api/v1/write", testenv.RemoteWrite1.Header(), body)
+		latency := time.Since(start)
+		if err == nil {
+			s.add(sendStats{samples: samples, longest: latency})
+		}
+		if reply.Status < 500 || latency > testenv.Patience {
+			return latency, err
+		}
+		s.retries++
+		time.Sleep(pause)
+	}
+}
+
+// backfill sends batches one after another. It loads data for the size and query figures.
+func backfill(ctx context.Context, c *testenv.Client, batches iter.Seq[[]testenv.Series]) (stats sendStats, err error) {
+	for batch := range batches {
+		body, err := testenv.RemoteWrite1.Encode(batch)
+		if err != nil {
+			return stats, err
+		}
+		if _, err := stats.post(ctx, c, body, testenv.CountSamples(batch)); err != nil {
+			return stats, err
+		}
+	}
+	return stats, nil
+}
+
+// fleetBatches yields a fleet without churn in batches of about 200,000 samples.
+func fleetBatches(fleet testenv.Fleet, scrapes int) iter.Seq[[]testenv.Series] {
+	return func(yield func([]testenv.Series) bool) {
+		var (
+			hosts []*testenv.Host
+			batch []testenv.Series
+		)
+		for slot := range fleet.Hosts {
+			hosts = append(hosts, fleet.Host(slot))
+			for _, set := range hosts[slot].Labels() {
+				batch = append(batch, testenv.Series{Labels: set})
+			}
+		}
+		values := make([]float64, testenv.SeriesPerHost)
+		for left := scrapes - 1; left >= 0; left-- {
+			for slot, host := range hosts {
+				t, _ := host.Scrape(values)
+				for i, v := range values {
+					s := &batch[slot*testenv.SeriesPerHost+i]
+					s.Samples = append(s.Samples, testenv.Sample{T: t, V: v})
+				}
+			}
+			if left > 0 && len(batch)*len(batch[0].Samples) < 200_000 {
+				continue
+			}
+			if !yield(batch) {
+				return
+			}
+			for i := range batch {
+				batch[i].Samples = batch[i].Samples[:0]
+			}
+		}
+	}
+}

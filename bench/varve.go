@@ -1,0 +1,84 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/thanos-io/objstore"
+
+	"github.com/varve-tsdb/varve/internal/storeurl"
+	"github.com/varve-tsdb/varve/testenv"
+)
+
+// varve runs on MinIO with default settings, so with durable acknowledgements.
+type varve struct {
+	*workspace
+	binary, args string
+	minio        *testenv.MinIO
+	minioStartup time.Duration
+	store        testenv.Store
+}
+
+func (v *varve) command(args ...string) testenv.Command {
+	return testenv.Command{Path: v.binary, Args: append(args, "--store="+v.store.URL()), Env: append(v.store.Env(), "XDG_CACHE_HOME="+v.dir)}
+}
+
+func (v *varve) start(ctx context.Context) (*testenv.Server, error) {
+	if v.minio == nil {
+		if err := v.startMinIO(ctx); err != nil {
+			return nil, err
+		}
+	}
+	return v.serve(v.command(append([]string{"serve", "--self-scrape=0"}, strings.Fields(v.args)...)...), "--listen")
+}
+
+func (v *varve) startMinIO(ctx context.Context) (err error) {
+	if v.minio, err = testenv.LaunchMinIO(v.dir + "/minio"); err != nil {
+		return err
+	}
+	v.processes = append(v.processes, v.minio.Process)
+	if v.store, err = v.minio.CreateStore(ctx); err != nil {
+		return err
+	}
+	v.minioStartup, err = cpuTime(v.minio.Process)
+	return err
+}
+
+func (*varve) reveal(context.Context, *testenv.Server) error { return nil }
+
+// settle counts the flush of a graceful stop, and a compactor's rollup and garbage collection.
+func (v *varve) settle(ctx context.Context, server *testenv.Server) (s settled, err error) {
+	server.Signal(syscall.SIGTERM)
+	if _, err := watchUntilExit(ctx, server.Process); err != nil {
+		return s, err
+	}
+	compactor, err := v.launch(v.command("compact", "--once", "--gc.grace=0s"))
+	if err != nil {
+		return s, err
+	}
+	if s.compactorPeak, err = watchUntilExit(ctx, compactor); err != nil {
+		return s, err
+	}
+	serverCPU, serverErr := cpuTime(server.Process)
+	compactorCPU, compactorErr := cpuTime(compactor)
+	minioCPU, minioErr := cpuTime(v.minio.Process)
+	s.cpu, s.storeCPU = serverCPU+compactorCPU, minioCPU-v.minioStartup
+	s.bytes, err = v.storedBytes(ctx)
+	return s, errors.Join(serverErr, compactorErr, minioErr, err)
+}
+
+func (v *varve) storedBytes(ctx context.Context) (size int64, err error) {
+	bucket, err := storeurl.OpenConfig(v.store.Config(), nil)
+	if err != nil {
+		return 0, err
+	}
+	err = bucket.Iter(ctx, "", func(name string) error {
+		attributes, err := bucket.Attributes(ctx, name)
+		size += attributes.Size
+		return err
+	}, objstore.WithRecursiveIter())
+	return size, errors.Join(err, bucket.Close())
+}
