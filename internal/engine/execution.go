@@ -31,7 +31,6 @@ type execution struct {
 	notes    annotations.Annotations
 	loaded   int64 // samples and windows read
 
-	splices     int
 	splicedPeak int // the sum of the peaks of the spliced tables
 	delegated   bool
 }
@@ -61,6 +60,7 @@ func (x *execution) run() (_ parser.Value, err error) {
 		if x.nearLimit(t.peak) {
 			return nil, doubtError{errTooManySamples}
 		}
+		x.notes.Merge(t.notes)
 		return x.result(t, stmt)
 	}
 
@@ -68,7 +68,7 @@ func (x *execution) run() (_ parser.Value, err error) {
 	stmt.LookbackDelta = max(stmt.LookbackDelta, time.Duration(x.widest)*time.Millisecond)
 	result := x.query.Query.Exec(x.ctx)
 	x.notes.Merge(result.Warnings)
-	if x.splices > 0 && (is[promql.ErrTooManySamples](result.Err) || x.nearLimit(statistics.Samples.PeakSamples+x.splicedPeak)) {
+	if len(x.query.splices) > 0 && (is[promql.ErrTooManySamples](result.Err) || x.nearLimit(statistics.Samples.PeakSamples+x.splicedPeak)) {
 		return nil, doubtError{errTooManySamples}
 	}
 	return result.Value, result.Err

@@ -59,8 +59,8 @@ func (x *execution) unary(e *parser.UnaryExpr) operator {
 // result keeps its names it is a filter, and f returns absent to drop a value.
 func (x *execution) eachValue(f func(float64) float64, constants int, dropsName bool) operator {
 	return func(in ...*table) (*table, error) {
-		operand := *in[0]
-		t := in[0]
+		t := new(*in[0])
+		t.notes = nil
 		for _, r := range t.rows {
 			for i, v := range r.values {
 				if isAbsent(v) {
@@ -76,6 +76,6 @@ func (x *execution) eachValue(f func(float64) float64, constants int, dropsName 
 		} else if err := x.dropNames(t); err != nil {
 			return nil, err
 		}
-		return t.computedFrom(constants, &operand), nil
+		return t.computedFrom(constants, in[0]), nil
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/prometheus/common/model"
+	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/promql"
 	"github.com/prometheus/prometheus/promql/parser"
 	"github.com/prometheus/prometheus/storage"
@@ -35,6 +36,7 @@ type query struct {
 	startTimestamps bool
 
 	snapshot *reader.Querier // nil until Exec, and with another kind of storage
+	splices  map[*labels.Matcher]*splicedSet
 	points   arena[promql.FPoint]
 
 	mu     sync.Mutex
@@ -66,7 +68,7 @@ func (q *query) Querier(mint, maxt int64) (storage.Querier, error) {
 	if q.snapshot == nil {
 		return q.source.Querier(mint, maxt)
 	}
-	return splicedQuerier{q.snapshot}, nil
+	return splicedQuerier{q.snapshot, q.splices}, nil
 }
 
 // Cancel implements promql.Query.
@@ -160,6 +162,7 @@ func (q *query) attempt(ctx context.Context, fast, overTiers bool) (*promql.Resu
 	if !fast && !overTiers {
 		return q.Query.Exec(ctx), pathPlain
 	}
+	q.splices = map[*labels.Matcher]*splicedSet{}
 	x := newExecution(ctx, q, fast, overTiers)
 	defer x.cells.release()
 	value, err := x.run()
@@ -169,7 +172,7 @@ func (q *query) attempt(ctx context.Context, fast, overTiers bool) (*promql.Resu
 		return result, pathTiers
 	case !x.delegated:
 		return result, pathFast
-	case x.splices > 0:
+	case len(q.splices) > 0:
 		return result, pathPartial
 	}
 	return result, pathPlain

@@ -32,6 +32,7 @@ var blocks = sync.Pool{New: func() any { return new(block) }}
 type scanner struct {
 	x         *execution
 	leaf      *leaf
+	table     *table
 	blockSize int
 	consume   func(*block) error
 	window    int // how far the workers may run ahead of the consumer
@@ -46,10 +47,10 @@ type scanner struct {
 }
 
 // scan passes each row of an open leaf to consume, in order and one at a time,
-// and sets the points and peak of t. A row's cells are valid only during the call.
+// and sets the notes, points and peak of t. A row's cells are valid only during the call.
 func (x *execution) scan(l *leaf, t *table, consume func(*row) error) error {
 	work := seriesWork + l.ends.steps + int((l.ends.at(l.ends.steps-1)-l.ends.start+l.span)/usualInterval)
-	s := &scanner{x: x, leaf: l, blockSize: max(1, blockWork/work), finished: map[int]*block{}}
+	s := &scanner{x: x, leaf: l, table: t, blockSize: max(1, blockWork/work), finished: map[int]*block{}}
 	s.progress.L = &s.mu
 	held := 0
 	s.consume = func(b *block) error {
@@ -94,7 +95,7 @@ func (s *scanner) work() {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.x.notes.Merge(w.notes)
+	s.table.notes.Merge(w.notes)
 }
 
 // claim returns the number of the next block to compute.

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/prometheus/common/model"
@@ -12,17 +11,19 @@ import (
 	"github.com/prometheus/prometheus/promql/parser"
 	"github.com/prometheus/prometheus/storage"
 	"github.com/prometheus/prometheus/tsdb/chunkenc"
+	"github.com/prometheus/prometheus/util/annotations"
 )
 
-// spliceMark is the matcher, known by its address, of a selector whose series are already there.
-var spliceMark = labels.MustNewMatcher(labels.MatchEqual, model.MetricNameLabel, "spliced")
-
 // splicedQuerier is the query's snapshot as Prometheus's engine sees it.
-type splicedQuerier struct{ storage.Querier }
+type splicedQuerier struct {
+	storage.Querier
+	// splices has the answer to each spliced selector, under the address of its first matcher.
+	splices map[*labels.Matcher]*splicedSet
+}
 
 func (q splicedQuerier) Select(ctx context.Context, sorted bool, hints *storage.SelectHints, ms ...*labels.Matcher) storage.SeriesSet {
-	if slices.Contains(ms, spliceMark) {
-		return storage.EmptySeriesSet()
+	if len(ms) > 0 && q.splices[ms[0]] != nil {
+		return q.splices[ms[0]]
 	}
 	return q.Querier.Select(ctx, sorted, hints, ms...)
 }
@@ -30,22 +31,37 @@ func (q splicedQuerier) Select(ctx context.Context, sorted bool, hints *storage.
 // Close does nothing: the snapshot outlives each attempt.
 func (splicedQuerier) Close() error { return nil }
 
+// A splicedSet is a table as a storage.SeriesSet. It carries the table's notes,
+// since which of two equal notes is shown depends on when each arrives.
+type splicedSet struct {
+	series []storage.Series
+	next   int
+	notes  annotations.Annotations
+}
+
+func (s *splicedSet) Next() bool {
+	s.next++
+	return s.next <= len(s.series)
+}
+
+func (s *splicedSet) At() storage.Series                { return s.series[s.next-1] }
+func (s *splicedSet) Warnings() annotations.Annotations { return s.notes }
+func (*splicedSet) Err() error                          { return nil }
+
 // splice returns an expression that Prometheus's engine evaluates to t, to stand in for e.
 func (x *execution) splice(e parser.Expr, t *table) parser.Expr {
-	x.splices++
+	mark := &labels.Matcher{Type: labels.MatchEqual, Name: model.MetricNameLabel, Value: "spliced"}
+	set := &splicedSet{series: make([]storage.Series, len(t.rows)), notes: t.notes}
+	x.query.splices[mark] = set
 	x.splicedPeak += t.peak
 	position := e.PositionRange()
-	selector := &parser.VectorSelector{
-		LabelMatchers: []*labels.Matcher{spliceMark},
-		Series:        make([]storage.Series, len(t.rows)),
-		PosRange:      position,
-	}
+	selector := &parser.VectorSelector{LabelMatchers: []*labels.Matcher{mark}, PosRange: position}
 	if t.dropName {
 		// Only a range function carries a pending name removal over from its input.
 		for i := range t.rows {
 			s := t.rows[i].series(t.grid, make([]promql.FPoint, len(t.rows[i].values)))
 			s.DropName = true
-			selector.Series[i] = promql.NewStorageSeries(s)
+			set.series[i] = promql.NewStorageSeries(s)
 		}
 		step := &parser.MatrixSelector{VectorSelector: selector, Range: time.Millisecond, EndPos: position.End}
 		return &parser.Call{Func: parser.Functions["last_over_time"], Args: parser.Expressions{step}, PosRange: position}
@@ -53,7 +69,7 @@ func (x *execution) splice(e parser.Expr, t *table) parser.Expr {
 	series := make([]rowSeries, len(t.rows))
 	for i := range t.rows {
 		series[i] = rowSeries{row: &t.rows[i], grid: t.grid}
-		selector.Series[i] = &series[i]
+		set.series[i] = &series[i]
 	}
 	if original, ok := e.(*parser.VectorSelector); ok {
 		// absent() takes its labels from the matchers.

@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/prometheus/model/value"
 	"github.com/prometheus/prometheus/promql"
 	"github.com/prometheus/prometheus/schema"
+	"github.com/prometheus/prometheus/util/annotations"
 )
 
 // absent fills the cell of a step at which a series has no value. It is the
@@ -116,6 +117,7 @@ type table struct {
 	// dropName says that the metric name goes at the end of the query. It is set
 	// only under delayed name removal.
 	dropName bool
+	notes    annotations.Annotations
 	points   int
 	// peak bounds the samples that the plain engine would hold at once to compute the table.
 	peak int
@@ -138,7 +140,7 @@ func (t *table) tidy() {
 	t.rows = kept
 }
 
-// computedFrom sets the peak of a table that the plain engine would compute a
+// computedFrom sets the notes and the peak of a table that the plain engine would compute a
 // step at a time from whole operands, evaluated in this order, and constants.
 func (t *table) computedFrom(constants int, operands ...*table) *table {
 	held, peak, gathered := 0, 0, 0
@@ -146,6 +148,7 @@ func (t *table) computedFrom(constants int, operands ...*table) *table {
 		peak = max(peak, held+operand.peak)
 		held += operand.points
 		gathered += len(operand.rows)
+		t.notes.Merge(operand.notes)
 	}
 	t.peak = max(peak, held+gathered+t.points) + constants*(t.grid.steps+1)
 	return t

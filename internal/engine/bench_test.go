@@ -1,0 +1,95 @@
+package engine_test
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/prometheus/prometheus/promql"
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve-tsdb/varve"
+	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/writer"
+)
+
+const fleetStart = 10 * day
+
+// writeFleet stores the scrapes of some hosts, a round at a time.
+func writeFleet(b *testing.B, db *varve.DB, fleet testenv.Fleet, scrapes, perBatch int) {
+	hosts := make([]*testenv.Host, fleet.Hosts)
+	for i := range hosts {
+		hosts[i] = fleet.Host(i)
+	}
+	values, refs := make([]float64, testenv.SeriesPerHost), make([]writer.Series, testenv.SeriesPerHost)
+	batch := db.Writer().NewBatch()
+	defer batch.Release()
+	for range scrapes / perBatch {
+		for _, host := range hosts {
+			batch.Reset()
+			for scrape := range perBatch {
+				t, _ := host.Scrape(values)
+				if scrape == 0 {
+					for i, ls := range host.Labels() {
+						refs[i] = batch.Series(ls)
+					}
+				}
+				for i, v := range values {
+					batch.Float(refs[i], 0, t, v)
+				}
+			}
+			_, err := db.Writer().Submit(context.Background(), batch)
+			require.NoError(b, err)
+		}
+	}
+	require.NoError(b, db.Flush(context.Background()))
+}
+
+func benchmarkRequests(b *testing.B, db *varve.DB, requests map[string]request) {
+	for _, name := range slices.Sorted(maps.Keys(requests)) {
+		for _, path := range []string{"fast", "plain"} {
+			var e promql.QueryEngine = newEngine(serverOpts(), path == "fast")
+			b.Run(name+"/"+path, func(b *testing.B) {
+				b.ReportAllocs()
+				for b.Loop() {
+					query, err := requests[name].prepare(e, db.Reader())
+					require.NoError(b, err)
+					result := query.Exec(context.Background())
+					require.NoError(b, result.Err)
+					require.NotZero(b, query.Stats().Samples.TotalSamples)
+					query.Close()
+				}
+			})
+		}
+	}
+}
+
+// BenchmarkFleet queries the last of two hours of 100,000 series, from stored hourly buckets.
+func BenchmarkFleet(b *testing.B) {
+	db := openDB(b, testenv.NewMemBucket())
+	writeFleet(b, db, testenv.Fleet{Hosts: 1000, Start: fleetStart}, 480, 120)
+	lastHour := func(expr string) request { return request{expr, fleetStart + hour, fleetStart + 2*hour, 15 * second} }
+	benchmarkRequests(b, db, map[string]request{
+		"host":     lastHour(`rate(node_cpu_seconds_total{instance="host-00007.example.net:9100"}[5m])`),
+		"sum":      lastHour(`sum by (mode) (rate(node_cpu_seconds_total[5m]))`),
+		"instant":  {expr: `sum by (mode) (rate(node_cpu_seconds_total[5m]))`, start: fleetStart + 2*hour},
+		"max":      lastHour(`max by (rack) (max_over_time(node_filesystem_avail_bytes[10m]))`),
+		"join":     lastHour(`1 - node_filesystem_avail_bytes{rack=~"rack-[0-2].*"} / node_filesystem_size_bytes`),
+		"quantile": lastHour(`histogram_quantile(0.99, sum by (le, rack) (rate(http_request_duration_seconds_bucket[5m])))`),
+		"topk":     lastHour(`topk(5, rate(http_requests_total[5m]))`),
+		"selector": lastHour(`node_load1`),
+	})
+}
+
+// BenchmarkMonth queries 30 days of two hosts.
+func BenchmarkMonth(b *testing.B) {
+	db := openDB(b, testenv.NewMemBucket())
+	writeFleet(b, db, testenv.Fleet{Hosts: 2, Start: fleetStart, Interval: time.Minute}, 30*24*60, 24*60)
+	month := func(expr string) request { return request{expr, fleetStart, fleetStart + 30*day, hour} }
+	benchmarkRequests(b, db, map[string]request{
+		"rate": month(`sum by (mode) (rate(node_cpu_seconds_total[1h]))`),
+		"avg":  month(`avg_over_time(node_load1[1d])`),
+	})
+}

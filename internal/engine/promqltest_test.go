@@ -1,0 +1,85 @@
+package engine_test
+
+import (
+	"context"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/prometheus/prometheus/promql"
+	"github.com/prometheus/prometheus/promql/promqltest"
+	"github.com/prometheus/prometheus/storage"
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve-tsdb/varve"
+	"github.com/varve-tsdb/varve/testenv"
+)
+
+// testStorage has the methods of a storage.Storage that promqltest calls.
+type testStorage struct {
+	storage.Storage
+	db *varve.DB
+}
+
+func (s testStorage) Querier(mint, maxt int64) (storage.Querier, error) {
+	return s.db.Reader().Querier(mint, maxt)
+}
+
+func (s testStorage) AppenderV2(ctx context.Context) storage.AppenderV2 {
+	return s.db.Writer().AppenderV2(ctx)
+}
+
+func (s testStorage) Close() error {
+	s.db.Abort()
+	return nil
+}
+
+func newTestStorage(t testing.TB) storage.Storage {
+	return testStorage{db: openDB(t, testenv.NewMemBucket())}
+}
+
+func promqltestOpts() promql.EngineOpts {
+	opts := serverOpts()
+	opts.MaxSamples = promqltest.DefaultMaxSamplesPerQuery
+	opts.EnableDelayedNameRemoval, opts.UseStartTimestamps = true, true
+	return opts
+}
+
+func TestBuiltinCasesOnTheFastPath(t *testing.T) {
+	e := newEngine(promqltestOpts(), true)
+	promqltest.RunBuiltinTestsWithStorage(t, e, newTestStorage)
+	paths := e.paths(t)
+	t.Log(paths)
+	require.Greater(t, paths["fast"], 2*paths["plain"])
+	require.Greater(t, paths["partial"], paths["plain"]/2)
+}
+
+// comparingEngine also runs each query with a server's options, under which
+// the cases have no expected answers, and compares the fast path with Prometheus's engine.
+type comparingEngine struct {
+	promql.QueryEngine
+	t           *testing.T
+	plain, fast promql.QueryEngine
+}
+
+func (e comparingEngine) compare(q storage.Queryable, r request) {
+	// These choose among equals by an order that Prometheus leaves to chance.
+	if !strings.Contains(r.expr, "limitk") {
+		if difference := answersDiffer(r.run(e.plain, q), r.run(e.fast, q)); difference != "" {
+			e.t.Errorf("%+v: %s", r, difference)
+		}
+	}
+}
+
+func (e comparingEngine) NewRangeQuery(ctx context.Context, q storage.Queryable, opts promql.QueryOpts, qs string, start, end time.Time, step time.Duration) (promql.Query, error) {
+	e.compare(q, request{qs, start.UnixMilli(), end.UnixMilli(), step.Milliseconds()})
+	return e.QueryEngine.NewRangeQuery(ctx, q, opts, qs, start, end, step)
+}
+
+func TestBuiltinCasesWithoutTheFastPath(t *testing.T) {
+	off, fast := newEngine(promqltestOpts(), false), newEngine(serverOpts(), true)
+	promqltest.RunBuiltinTestsWithStorage(t, comparingEngine{off, t, promql.NewEngine(serverOpts()), fast}, newTestStorage)
+	require.Len(t, off.paths(t), 1)
+	require.Positive(t, off.paths(t)["plain"])
+	require.Positive(t, fast.paths(t)["fast"])
+}
