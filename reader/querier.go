@@ -3,6 +3,7 @@ package reader
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 
@@ -47,12 +48,25 @@ func (q *Querier) retry(ctx context.Context, read func(*snapshot) error) error {
 		s := q.current.Load()
 		err := read(s)
 		if !errors.Is(err, lsm.ErrStaleView) || attempt == maxStaleViews {
-			return err
+			return classify(ctx, err)
 		}
 		if err := q.renew(ctx, s); err != nil {
-			return err
+			return classify(ctx, err)
 		}
 	}
+}
+
+// ErrStore marks the errors that are the store's fault, and not the query's.
+var ErrStore = errors.New("cannot read the store")
+
+func classify(ctx context.Context, err error) error {
+	switch {
+	case err == nil || errors.As(err, new(LimitError)) || errors.Is(err, ErrStore):
+		return err
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	}
+	return fmt.Errorf("%w: %w", ErrStore, err)
 }
 
 func (q *Querier) renew(ctx context.Context, stale *snapshot) error {
@@ -74,9 +88,12 @@ func (q *Querier) renew(ctx context.Context, stale *snapshot) error {
 }
 
 // Warnings returns what a reply should say about the snapshot, such as that a replica is stale.
-func (q *Querier) Warnings() annotations.Annotations {
+func (q *Querier) Warnings() annotations.Annotations { return q.reader.Warnings() }
+
+// Warnings returns what any reply should say about the store, such as that a replica is stale.
+func (r *Reader) Warnings() annotations.Annotations {
 	var warnings annotations.Annotations
-	if stale := q.reader.options.Stale; stale != nil {
+	if stale := r.options.Stale; stale != nil {
 		if err := stale(); err != nil {
 			warnings.Add(err)
 		}

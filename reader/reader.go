@@ -97,7 +97,7 @@ func (r *Reader) tooManySamples() error {
 func (r *Reader) Open(mint, maxt int64) (*Querier, error) {
 	s, err := r.snapshot()
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", ErrStore, err)
 	}
 	q := &Querier{reader: r, mint: mint, maxt: maxt, opened: []*snapshot{s}}
 	q.current.Store(s)

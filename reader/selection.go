@@ -100,13 +100,13 @@ func (sel *Selection) Load(ctx context.Context, i int, dst *Series) error {
 		})
 	}
 	if err != nil {
-		return err
+		return classify(ctx, err)
 	}
 	dst.reset()
 	for _, piece := range source.piecesOf(i) {
 		p := source.parts[piece.part]
 		if err := dst.add(p, piece.id, loaded.operandsOf(piece), sel.request.mint, sel.request.maxt); err != nil {
-			return err
+			return classify(ctx, err)
 		}
 		if reader := sel.querier.reader; dst.len() > reader.options.Limits.MaxSamples {
 			return reader.tooManySamples()

@@ -129,11 +129,12 @@ func (a *appender) Commit() error {
 	if a.batch == nil {
 		return errAppenderDone
 	}
-	receipt, err := a.batch.writer.Submit(a.ctx, a.batch)
+	w := a.batch.writer
+	receipt, err := w.Submit(a.ctx, a.batch)
 	a.batch.Release()
 	a.batch = nil
 	if err == nil && a.wait {
-		err = receipt.Commit.Wait(a.ctx)
+		err = w.Wait(a.ctx, receipt)
 	}
 	if err != nil {
 		return err

@@ -24,7 +24,7 @@ func (w *Writer) Delete(ctx context.Context, mint, maxt int64, matchers ...*labe
 	if err != nil {
 		return err
 	}
-	return receipt.Commit.Wait(ctx)
+	return w.Wait(ctx, receipt)
 }
 
 // resolvedErasures are a batch's erasures by bucket and series ID. The pins keep those IDs valid.

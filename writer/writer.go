@@ -7,7 +7,6 @@ package writer
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -64,6 +63,17 @@ type Receipt struct {
 	Cause   error
 }
 
+// Add folds in the receipt of a later batch, whose commit covers the earlier one's.
+func (r *Receipt) Add(later Receipt) {
+	r.Commit = later.Commit
+	r.Samples += later.Samples
+	r.Histograms += later.Histograms
+	r.Exemplars += later.Exemplars
+	if r.Refused += later.Refused; r.Cause == nil {
+		r.Cause = later.Cause
+	}
+}
+
 // Refusal describes what was refused, or is nil if nothing was.
 func (r Receipt) Refusal() error {
 	if r.Refused == 0 {
@@ -117,6 +127,15 @@ func (w *Writer) Submit(ctx context.Context, b *Batch) (Receipt, error) {
 		return Receipt{}, err
 	}
 	return w.submit(ctx, b)
+}
+
+// Wait waits until a submitted batch is durable. After an error it may or may not be stored.
+func (w *Writer) Wait(ctx context.Context, receipt Receipt) error {
+	err := receipt.Commit.Wait(ctx)
+	if err != nil {
+		w.metrics.failures.Inc()
+	}
+	return err
 }
 
 // Atomic runs fn. The batches that it submits share one WAL object, so all or none of them survive
@@ -175,7 +194,11 @@ func (w *Writer) submit(ctx context.Context, b *Batch) (receipt Receipt, err err
 func (w *Writer) Close(ctx context.Context) error {
 	w.stop()
 	<-w.stopped
-	return errors.Join(w.Seal(ctx), w.log.Close(ctx))
+	if err := w.Seal(ctx); err != nil {
+		w.log.Abort()
+		return err
+	}
+	return w.log.Close(ctx)
 }
 
 // Abort stops the writer as a crash would. What was acknowledged is in the WAL.

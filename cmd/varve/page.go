@@ -1,0 +1,4 @@
+package main
+
+// startPage adds the web page and /ts/query.
+func startPage(*app) {}

@@ -1,0 +1,79 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/varve-tsdb/varve"
+	"github.com/varve-tsdb/varve/internal/selfscrape"
+	"github.com/varve-tsdb/varve/writer"
+)
+
+type serveCommand struct {
+	Listen string `name:"listen" default:"127.0.0.1:9090" help:"Address for HTTP."`
+	appFlags
+	EnableAdmin bool     `name:"web.enable-admin-api" help:"Allow deletion over HTTP."`
+	SelfScrape  duration `name:"self-scrape" default:"10s" help:"How often to store Varve's own metrics; 0 turns it off."`
+
+	WALInterval duration `name:"wal.interval" placeholder:"DURATION" help:"Least time between WAL objects. The default is 250ms on S3 and 10ms on a directory."`
+	WALAck      string   `name:"wal.ack" default:"durable" enum:"durable,buffered" help:"durable acknowledges a write once it is in the store; buffered does so at once, and can lose what is not yet uploaded."`
+	SealAfter   duration `name:"writer.seal-after" default:"30s" help:"How long a past hour stays open after its last write, before the compactor may roll it up."`
+
+	RequestSize     size     `name:"limits.request-size" default:"64MiB" help:"Largest write request, after decompression."`
+	Labels          int      `name:"limits.labels" default:"128" help:"Most labels in a series."`
+	LabelSize       size     `name:"limits.label-size" default:"16KiB" help:"Longest label name, label value or help text."`
+	Future          duration `name:"limits.future" default:"1h" help:"How far ahead of the clock a sample may be."`
+	SeriesPerBucket int      `name:"limits.series-per-bucket" default:"10000000" help:"Most series in one hour."`
+	OpenBuckets     int      `name:"limits.open-buckets" default:"100000" help:"Most buckets open for writing; the least recently used are sealed to make room."`
+
+	prometheusFlags
+	Compactor bool `name:"compactor" default:"true" help:"Run a compactor in this process; =false when varve compact runs elsewhere."`
+	compactorFlags
+}
+
+// maxRequestSize keeps offsets into a request within 32 bits.
+const maxRequestSize = 1 << 30
+
+func (c *serveCommand) validate() error {
+	if c.RequestSize > maxRequestSize {
+		return errors.New("--limits.request-size must be at most 1GiB")
+	}
+	return errors.Join(c.appFlags.validate(), c.compactorFlags.validate(), requirePositive(
+		positive{"--writer.seal-after", int64(c.SealAfter)},
+		positive{"--limits.request-size", int64(c.RequestSize)},
+		positive{"--limits.labels", int64(c.Labels)},
+		positive{"--limits.label-size", int64(c.LabelSize)},
+		positive{"--limits.future", int64(c.Future)},
+		positive{"--limits.series-per-bucket", int64(c.SeriesPerBucket)},
+		positive{"--limits.open-buckets", int64(c.OpenBuckets)},
+	))
+}
+
+func (c *serveCommand) Run(ctx context.Context, logger *slog.Logger, command *kong.Context) error {
+	// Opening the store fences the running writer, so a mistake must be caught before that.
+	if err := c.validate(); err != nil {
+		return err
+	}
+	options := varve.Options{
+		WALInterval: time.Duration(c.WALInterval), BufferedAck: c.WALAck == "buffered",
+		MaxOpenBuckets: c.OpenBuckets, SealAfter: time.Duration(c.SealAfter),
+		WriteLimits: writer.Limits{Labels: c.Labels, LabelSize: int(c.LabelSize), Future: time.Duration(c.Future), SeriesPerBucket: c.SeriesPerBucket},
+	}
+	return runApp(ctx, logger, command, c.Listen, &c.appFlags, options, func(a *app) error {
+		a.API.EnableAdmin, a.MaxRequestBytes = c.EnableAdmin, int64(c.RequestSize)
+		if c.SelfScrape > 0 {
+			scraper := selfscrape.Scraper{Gatherer: a.Registry, Writer: a.DB.Writer(), Instance: a.Server.Address(), Logger: logger}
+			a.Go(func(ctx context.Context) { scraper.Run(ctx, time.Duration(c.SelfScrape)) })
+		}
+		if c.Compactor {
+			if err := startCompactor(a.process, a.DB.Store(), c.compactorFlags); err != nil {
+				return err
+			}
+		}
+		return startPrometheus(a, c.prometheusFlags)
+	})
+}

@@ -1,0 +1,170 @@
+// Package server is Varve's HTTP server: the route table that the front ends add to, health and
+// readiness, TLS and authentication, and Prometheus's read API.
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/http/pprof"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"github.com/prometheus/exporter-toolkit/web"
+)
+
+// Options configure a Server.
+type Options struct {
+	Address string
+	// WebConfigFile, if set, turns on TLS and basic authentication for every route.
+	WebConfigFile string
+	Logger        *slog.Logger
+	Registry      *prometheus.Registry
+}
+
+// Server answers health checks from the start, and its other routes once it is ready.
+type Server struct {
+	options  Options
+	listener net.Listener
+	http     *http.Server
+	failed   chan error
+	always   *http.ServeMux
+	mux      *http.ServeMux
+	requests *prometheus.CounterVec
+	duration *prometheus.HistogramVec
+
+	// unavailable says why routes answer 503, and is nil while they are served.
+	unavailable atomic.Pointer[string]
+	readiness   func() error
+
+	mu       sync.Mutex
+	patterns []string
+	onDelete []DeleteFunc
+}
+
+// Listen starts a server that is not ready yet.
+func Listen(options Options) (*Server, error) {
+	if err := web.Validate(options.WebConfigFile); err != nil {
+		return nil, fmt.Errorf("--web.config.file: %w", err)
+	}
+	listener, err := net.Listen("tcp", options.Address)
+	if err != nil {
+		return nil, fmt.Errorf("--listen: %w", err)
+	}
+	factory := promauto.With(options.Registry)
+	s := &Server{
+		options: options, listener: listener, failed: make(chan error, 1),
+		always: http.NewServeMux(), mux: http.NewServeMux(),
+		requests: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "varve_http_requests_total", Help: "HTTP requests, by route and status.",
+		}, []string{"route", "code"}),
+		duration: factory.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "varve_http_request_duration_seconds", Help: "Time to answer an HTTP request, by route.",
+			Buckets: []float64{.005, .025, .1, .5, 2.5, 10, 60},
+		}, []string{"route"}),
+	}
+	s.unavailable.Store(new("starting"))
+	s.handleOperations()
+	s.http = &http.Server{
+		Handler:           http.HandlerFunc(s.route),
+		ReadHeaderTimeout: 30 * time.Second,
+		IdleTimeout:       6 * time.Minute, // longer than Prometheus keeps a connection
+		ErrorLog:          slog.NewLogLogger(options.Logger.Handler(), slog.LevelWarn),
+	}
+	go func() {
+		s.failed <- web.Serve(listener, s.http, &web.FlagConfig{WebConfigFile: &options.WebConfigFile}, options.Logger)
+	}()
+	return s, nil
+}
+
+func (s *Server) handleOperations() {
+	for pattern, handler := range map[string]http.HandlerFunc{
+		"GET /-/healthy":           func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "Varve is healthy.") },
+		"GET /-/ready":             s.serveReady,
+		"GET /metrics":             promhttp.HandlerFor(s.options.Registry, promhttp.HandlerOpts{}).ServeHTTP,
+		"GET /debug/pprof/":        pprof.Index,
+		"GET /debug/pprof/profile": pprof.Profile,
+		"GET /debug/pprof/trace":   pprof.Trace,
+	} {
+		s.always.Handle(pattern, handler)
+		s.patterns = append(s.patterns, pattern)
+	}
+}
+
+func (s *Server) serveReady(w http.ResponseWriter, _ *http.Request) {
+	if reason := s.unavailable.Load(); reason != nil {
+		Unavailable(w, "Varve is "+*reason)
+	} else if err := s.readiness(); err != nil {
+		Unavailable(w, "Varve is not ready: "+err.Error())
+	} else {
+		_, _ = fmt.Fprintln(w, "Varve is ready.")
+	}
+}
+
+func (s *Server) route(w http.ResponseWriter, r *http.Request) {
+	if handler, pattern := s.always.Handler(r); pattern != "" {
+		handler.ServeHTTP(w, r)
+	} else if reason := s.unavailable.Load(); reason != nil {
+		Unavailable(w, "Varve is "+*reason)
+	} else {
+		s.mux.ServeHTTP(w, r)
+	}
+}
+
+// Unavailable tells a client to try again.
+func Unavailable(w http.ResponseWriter, reason string) {
+	w.Header().Set("Retry-After", "1")
+	http.Error(w, reason, http.StatusServiceUnavailable)
+}
+
+// ReadOnly answers a write that was sent to a replica.
+func ReadOnly(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Allow", "")
+	http.Error(w, "this is a read-only replica; send writes to the writer (varve serve)", http.StatusMethodNotAllowed)
+}
+
+// Handle adds a route, by a pattern of net/http's ServeMux.
+func (s *Server) Handle(pattern string, handler http.Handler) {
+	s.mux.Handle(pattern, s.measured(pattern, handler))
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.patterns = append(s.patterns, pattern)
+}
+
+// Routes returns the pattern of every route, sorted.
+func (s *Server) Routes() []string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Sorted(slices.Values(s.patterns))
+}
+
+// Address returns the address listened on.
+func (s *Server) Address() string { return s.listener.Addr().String() }
+
+// Ready starts serving the routes. While readiness returns an error, /-/ready reports it.
+func (s *Server) Ready(readiness func() error) {
+	s.readiness = readiness
+	s.unavailable.Store(nil)
+	s.options.Logger.Debug("serving", "routes", s.Routes())
+}
+
+// Failed delivers the error that ended the server.
+func (s *Server) Failed() <-chan error { return s.failed }
+
+// Shutdown refuses new requests and waits for those in progress, until ctx ends.
+func (s *Server) Shutdown(ctx context.Context) {
+	s.unavailable.Store(new("shutting down"))
+	if err := s.http.Shutdown(ctx); errors.Is(err, ctx.Err()) && err != nil {
+		s.options.Logger.Warn("cutting off requests still in progress")
+		_ = s.http.Close()
+	}
+	_ = s.listener.Close()
+}
