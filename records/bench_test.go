@@ -174,3 +174,28 @@ func BenchmarkSize(b *testing.B) {
 		b.ReportMetric(float64(size)/samples, "zstd-B/sample")
 	})
 }
+
+func BenchmarkHistograms(b *testing.B) {
+	all := latencyHistograms(240)
+	for name, s := range map[string]*Samples{"lone": {T: all.T[239:], V: all.V[239:], H: all.H[239:]}, "hour": all} {
+		operand := AppendSamples(nil, s)
+		b.Run(name+"/encode", func(b *testing.B) {
+			for b.Loop() {
+				operand = AppendSamples(operand[:0], s)
+			}
+			reportPerSample(b, float64(s.Len()))
+			b.ReportMetric(float64(len(operand))/float64(s.Len()), "B/sample")
+		})
+		b.Run(name+"/decode", func(b *testing.B) {
+			var out Samples
+			for b.Loop() {
+				out.Reset()
+				if err := out.Apply(operand, 0, math.MaxInt64); err != nil {
+					b.Fatal(err)
+				}
+				out.DeriveResetHints()
+			}
+			reportPerSample(b, float64(s.Len()))
+		})
+	}
+}

@@ -11,7 +11,7 @@ type bitWriter struct {
 
 // write appends the n low bits of x, whose other bits must be zero. n is at most 64.
 func (w *bitWriter) write(x uint64, n uint) {
-	w.pending |= x << w.used
+	w.pending |= x << (w.used & 63)
 	if w.used += n; w.used >= 64 {
 		w.buf = binary.LittleEndian.AppendUint64(w.buf, w.pending)
 		w.used -= 64
@@ -37,9 +37,15 @@ func peekBits(src []byte, at uint) uint64 {
 }
 
 func peekTail(src []byte, at uint) uint64 {
-	var tail [8]byte
-	copy(tail[:], src[min(at>>3, uint(len(src))):])
-	return binary.LittleEndian.Uint64(tail[:]) >> (at & 7)
+	if len(src) >= 8 {
+		last := len(src) - 8
+		return binary.LittleEndian.Uint64(src[last:]) >> (at - 8*uint(last))
+	}
+	var x uint64
+	for i, b := range src {
+		x |= uint64(b) << (8 * i)
+	}
+	return x >> at
 }
 
 // readBits returns n bits of src from bit position at. n is at most 64.

@@ -43,6 +43,11 @@ func (c *cursor) byte() byte {
 }
 
 func (c *cursor) uvarint() uint64 {
+	if len(c.buf) > 0 && c.buf[0] < 0x80 {
+		x := c.buf[0]
+		c.buf = c.buf[1:]
+		return uint64(x)
+	}
 	x, n := binary.Uvarint(c.buf)
 	if n <= 0 {
 		c.fail(errTruncated)

@@ -44,7 +44,7 @@ func chooseExponent(v []float64) (exponent int, ok bool) {
 	var votes [maxExponent + 1]int
 	var seen, others, highest int
 	patterns := floatBits(v)
-	stride := len(v)/min(len(v)/32+6, 24) + 1
+	stride := len(v)/min(len(v)/64+4, 24) + 1
 	for i := 0; i < len(v); i += stride {
 		for i > 0 && i < len(v)-1 && patterns[i] == patterns[i-1] {
 			i++
@@ -79,7 +79,7 @@ func chooseExponent(v []float64) (exponent int, ok bool) {
 func (sc *scratch) appendDecimals(dst []byte, v []float64, exponent int) (_ []byte, good bool) {
 	sc.digits, sc.misses = extended(sc.digits[:0], len(v)), extended(sc.misses[:0], len(v))
 	start := len(dst)
-	if exponent == 0 && wholeNumbers(sc.digits, v) || !splitDecimals(sc.digits, sc.misses, v, powersOfTen[exponent]) {
+	if !splitDecimals(sc.digits, sc.misses, v, powersOfTen[exponent]) {
 		return sc.appendInts(append(dst, byte(exponent)), sc.digits, 0), true
 	}
 	dst = sc.appendInts(append(dst, byte(exponent)|correctionsFlag), sc.digits, 0)
@@ -87,6 +87,15 @@ func (sc *scratch) appendDecimals(dst []byte, v []float64, exponent int) (_ []by
 	dst = sc.appendInts(dst, sc.misses, 0)
 	const oneStaleMarker = 20
 	return dst, len(v) > 1 && len(dst)-middle <= (middle-start)/2+oneStaleMarker
+}
+
+// appendWholeNumbers is appendDecimals for the commonest case. It reports false if v is not that case.
+func (sc *scratch) appendWholeNumbers(dst []byte, v []float64) ([]byte, bool) {
+	sc.digits = extended(sc.digits[:0], len(v))
+	if !wholeNumbers(sc.digits, v) {
+		return dst, false
+	}
+	return sc.appendInts(append(dst, 0), sc.digits, 0), true
 }
 
 // wholeNumbers converts v, unless one of its values would not come back exactly.
@@ -127,9 +136,17 @@ func (sc *scratch) readDecimals(in *cursor, out []float64) {
 		return
 	}
 	power, patterns := powersOfTen[exponent], floatBits(out)[:len(out)]
-	switch constant := sc.readInts(in, patterns, 0); {
-	case constant:
+	switch t, deltas := sc.readIntsOrDeltas(in, patterns, 0); {
+	case t == trend{}:
 		fill(patterns, int64(math.Float64bits(float64(patterns[0])/power)))
+	case deltas && exponent == 0:
+		accumulateAsFloats(out)
+	case deltas:
+		sum := int64(0)
+		for i, d := range patterns {
+			sum += d
+			out[i] = float64(sum) / power
+		}
 	case exponent == 0:
 		for i, d := range patterns {
 			out[i] = float64(d)

@@ -43,6 +43,9 @@ func (sc *scratch) appendFloats(dst []byte, v []float64) ([]byte, byte) {
 	if constant {
 		v = v[:1] // A constant column's bytes do not depend on its length.
 	}
+	if out, ok := sc.appendWholeNumbers(dst, v); ok {
+		return out, encDecimal
+	}
 	at, enc := len(dst), encFloatBits
 	exponent, decimal := chooseExponent(v)
 	if decimal {

@@ -42,7 +42,12 @@ func (sc *scratch) appendInts(dst []byte, v []int64, origin int64) []byte {
 	if allEqual(v) {
 		return appendConstant(append(dst, predictLevel), v[0]-origin)
 	}
-	predictor, slope := choosePredictor(v)
+	predictor, slope, steady := choosePredictor(v)
+	if steady {
+		if out, ok := sc.appendSteady(dst, v, origin, slope); ok {
+			return out
+		}
+	}
 	dst = append(dst, predictor)
 	sc.residuals = extended(sc.residuals[:0], len(v))
 	r := sc.residuals[:len(v)]
@@ -51,10 +56,8 @@ func (sc *scratch) appendInts(dst []byte, v []int64, origin int64) []byte {
 		if predictor == predictLine {
 			dst = binary.AppendVarint(dst, slope)
 		}
-		for i, x := range v {
-			r[i] = x - origin
-			origin += slope
-		}
+		copy(r, v)
+		addLine(r, -origin, -slope)
 	case predictDelta:
 		dst = binary.AppendVarint(dst, v[0]-origin)
 		r = differences(r, v)
@@ -65,27 +68,18 @@ func (sc *scratch) appendInts(dst []byte, v []int64, origin int64) []byte {
 	return sc.appendSequence(dst, r)
 }
 
-// differences writes v's deltas to dst, which may be v.
-func differences(dst, v []int64) []int64 {
-	previous, v := v[0], v[1:]
-	dst = dst[:len(v)]
-	for i, x := range v {
-		dst[i], previous = x-previous, x
-	}
-	return dst
-}
-
 // choosePredictor judges by how many bits lie between the residuals at a few pairs of distant places.
-func choosePredictor(v []int64) (predictor byte, slope int64) {
+// If most deltas seem equal, it reports steady, and slope is that delta.
+func choosePredictor(v []int64) (predictor byte, slope int64, steady bool) {
 	n := len(v)
 	if n < 8 {
-		return predictDelta, 0
+		return predictDelta, 0, false
 	}
 	rise, run := v[n-1]-v[0], int64(n-1)
 	slope = (rise + (rise>>63|1)*(run/2)) / run
 	var cost [4]int
 	var usual int64
-	pairs, half, equal := min(n/16+3, 48), (n-2)/2, 0
+	pairs, half, equal := min(n/32+5, 48), (n-2)/2, 0
 	for k := range pairs {
 		i, j := 2+probe(2*k, half), 2+half+probe(2*k+1, half)
 		di, dj := v[i]-v[i-1], v[j]-v[j-1]
@@ -99,7 +93,7 @@ func choosePredictor(v []int64) (predictor byte, slope int64) {
 		}
 	}
 	if 2*equal > pairs {
-		return chooseForSteady(v, usual)
+		return predictDelta, usual, true
 	}
 	// The estimate is rough, so deltas, which are never bad, get a head start.
 	predictor = predictDelta
@@ -113,28 +107,7 @@ func choosePredictor(v []int64) (predictor byte, slope int64) {
 	if predictor != predictLine {
 		slope = 0
 	}
-	return predictor, slope
-}
-
-// chooseForSteady handles a column that mostly moves by step. A lone stray
-// value costs one exception on a line and two in deltas; a lasting shift costs one in deltas.
-func chooseForSteady(v []int64, step int64) (predictor byte, slope int64) {
-	middle := len(v) / 2
-	line := v[middle] - int64(middle)*step
-	previous := v[0] - step
-	var offLine, offStep int
-	for _, x := range v {
-		offLine += oneIf(x != line)
-		offStep += oneIf(x-previous != step)
-		line, previous = line+step, x
-	}
-	switch {
-	case offLine > offStep:
-		return predictDelta, 0
-	case step == 0:
-		return predictLevel, 0
-	}
-	return predictLine, step
+	return predictor, slope, false
 }
 
 // probe returns the k-th of a series of places that spread evenly over [0, n) and follow no period in the data.
@@ -151,40 +124,42 @@ func oneIf(b bool) int {
 	return 0
 }
 
-// readInts fills out with a column, and reports whether it is certainly constant.
-func (sc *scratch) readInts(in *cursor, out []int64, origin int64) (constant bool) {
+// A trend is what reading a column learned of it: no delta differs from slope by more than spread.
+type trend struct {
+	slope  int64
+	spread uint64
+}
+
+// readInts fills out with a column.
+func (sc *scratch) readInts(in *cursor, out []int64, origin int64) trend {
+	t, deltas := sc.readIntsOrDeltas(in, out, origin)
+	if deltas {
+		accumulate(out)
+	}
+	return t
+}
+
+// readIntsOrDeltas may leave the last running sum to the caller, who can do it along with other work.
+func (sc *scratch) readIntsOrDeltas(in *cursor, out []int64, origin int64) (t trend, deltas bool) {
 	if len(out) == 0 {
-		return false
+		return t, false
 	}
 	switch predictor := in.byte(); {
-	case predictor == predictLevel:
-		return sc.readSequence(in, out, origin)
-	case predictor == predictLine:
-		slope := in.varint()
-		sc.readSequence(in, out, 0)
-		for i := range out {
-			out[i] += origin
-			origin += slope
+	case predictor == predictLevel || predictor == predictLine:
+		if predictor == predictLine {
+			t.slope = in.varint()
 		}
+		t.spread = sc.readSequence(in, out, origin, t.slope)
+		return t, false
 	case predictor == predictDelta && len(out) > 1:
 		out[0] = origin + in.varint()
-		sc.readSequence(in, out[1:], 0)
-		accumulate(out)
+		sc.readSequence(in, out[1:], 0, 0)
 	case predictor == predictDelta2 && len(out) > 2:
 		out[0], out[1] = origin+in.varint(), in.varint()
-		sc.readSequence(in, out[2:], 0)
+		sc.readSequence(in, out[2:], 0, 0)
 		accumulate(out[1:])
-		accumulate(out)
 	default:
 		in.fail(fmt.Errorf("no predictor %d for %d integers", predictor, len(out)))
 	}
-	return false
-}
-
-func accumulate(v []int64) {
-	sum := int64(0)
-	for i, x := range v {
-		sum += x
-		v[i] = sum
-	}
+	return trend{spread: unknownSpread}, true
 }

@@ -43,7 +43,7 @@ func Merge(dst, key []byte, operands [][]byte, bottom bool) (value []byte, keep 
 func BlockSize(t Type) int {
 	switch t {
 	case TypeSamples, TypeWindows:
-		return 64 << 10
+		return 128 << 10
 	case TypeForward, TypeInverted, TypeExemplars:
 		return 64 << 10
 	}

@@ -123,11 +123,6 @@ func padded[E int64 | Histogram](column []E, n int) []E {
 	return column
 }
 
-// extended lengthens s by n elements, whose contents are arbitrary.
-func extended[E int64 | uint64 | float64 | byte | Histogram](s []E, n int) []E {
-	return slices.Grow(s, n)[:len(s)+n]
-}
-
 // padOptional brings the optional columns that are in use up to the length of T.
 func (s *Samples) padOptional() {
 	if len(s.ST) > 0 {

@@ -2,11 +2,9 @@ package records
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"math"
 	"math/bits"
-	"slices"
 )
 
 // The forms of a sequence, which is a list of integers with no order left to exploit.
@@ -20,6 +18,13 @@ const (
 	factorFlag byte = 0x80 // a common factor other than 1 follows the base
 )
 
+const (
+	minBinnedCount  = 64
+	longColumnCount = 512
+
+	unknownSpread = math.MaxUint64
+)
+
 func appendConstant(dst []byte, x int64) []byte {
 	return binary.AppendVarint(append(dst, formConstant), x)
 }
@@ -30,60 +35,35 @@ func (sc *scratch) appendSequence(dst []byte, r []int64) []byte {
 		return appendConstant(dst, r[0])
 	}
 	usual, share := roughMedian(r)
-	if len(r) < 8 || share < kShare {
-		return sc.appendDense(dst, r, usual)
+	if len(r) >= 8 && share >= 100/3 && sc.findExceptions(r, usual) {
+		return sc.appendSparse(dst, usual)
 	}
-	sc.gaps, sc.exceptions = extended(sc.gaps[:0], len(r)), extended(sc.exceptions[:0], len(r))
-	places, exceptions, n := sc.gaps, sc.exceptions, 0
-	for i, x := range r {
-		places[n], exceptions[n] = int64(i), x
-		n += oneIf(x != usual)
-	}
-	if 100*n > kSparse*len(r) {
-		return sc.appendDense(dst, r, usual)
-	}
-	previous := int64(-1)
-	for i, place := range places[:n] {
-		places[i], previous = place-previous-1, place
-	}
-	dst = binary.AppendUvarint(binary.AppendVarint(append(dst, formSparse), usual), uint64(n))
-	for _, part := range [...][]int64{places[:n], exceptions[:n]} {
-		if allEqual(part) {
-			dst = appendConstant(dst, part[0])
-		} else {
-			centre, _ := roughMedian(part)
-			dst = sc.appendDense(dst, part, centre)
-		}
-	}
-	return dst
+	return sc.appendDense(dst, r, usual)
 }
 
-var kShare, kSparse, kGain, kMinBin, kBinCost = 35, 60, 16, 48, 22
-
-// roughMedian returns the median of a few of r's values, and the percentage of them that equal it.
+// roughMedian returns the median of a few of r's values, and the percentage of the others that equal it.
 func roughMedian(r []int64) (median int64, share int) {
-	var buf [31]int64
-	sample := buf[:min(len(r)/32+5, len(buf))]
+	var buf [25]int64
+	sample := buf[:min(len(r)/64*2+3, len(buf))]
 	for k := range sample {
-		sample[k] = r[probe(k, len(r))]
+		// An insertion sort with no branches to mispredict.
+		x := r[probe(k, len(r))]
+		for i, y := range sample[:k] {
+			sample[i], x = min(x, y), max(x, y)
+		}
+		sample[k] = x
 	}
-	slices.Sort(sample)
 	median = sample[len(sample)/2]
 	for _, x := range sample {
 		share += oneIf(x == median)
 	}
-	return median, 100 * share / len(sample)
+	return median, 100 * (share - 1) / (len(sample) - 1)
 }
 
 // appendDense appends r, whose values are not all equal, as base + factor × q.
 func (sc *scratch) appendDense(dst []byte, r []int64, base int64) []byte {
 	factor := commonFactor(r, base)
-	shift, inverse := exactDivisor(factor)
-	var low, high int64
-	for i, x := range r {
-		q := (x - base) >> (shift & 63) * int64(inverse)
-		r[i], low, high = q, min(low, q), max(high, q)
-	}
+	low, high := reduce(r, base, factor)
 	head := func(form byte, base int64) []byte {
 		if factor == 1 {
 			return binary.AppendVarint(append(dst, form), base)
@@ -92,10 +72,15 @@ func (sc *scratch) appendDense(dst []byte, r []int64, base int64) []byte {
 	}
 	width := bits.Len64(uint64(high - low))
 	packedBits := 8 + width*len(r)
-	if len(r) >= kMinBin {
-		// Packed bits decode three times as fast, so bins must be clearly smaller.
-		if sc.bins.plan(r, low, high, packedBits-packedBits/kGain) {
-			return sc.bins.append(head(formBinned, base), r)
+	if len(r) >= minBinnedCount {
+		// Packed bits are much quicker, so bins must be clearly smaller; the more so in
+		// a short column, which repays its table slowly and is usually rewritten by a rollup.
+		budget := packedBits - packedBits/16
+		if len(r) < longColumnCount {
+			budget = packedBits - packedBits/5
+		}
+		if roughBinnedBits(r) < budget && sc.binEncoder.plan(r, low, high, budget) {
+			return sc.binEncoder.append(head(formBinned, base), r)
 		}
 	} else if width > 8 && 8*varintBytes(r) < packedBits {
 		dst = head(formVarints, base)
@@ -105,6 +90,26 @@ func (sc *scratch) appendDense(dst []byte, r []int64, base int64) []byte {
 		return dst
 	}
 	return appendPacked(append(head(formPacked, base+low*int64(factor)), byte(width)), r, low, uint(width))
+}
+
+// reduce replaces each value by its distance from base in units of factor, and returns the extremes.
+func reduce(r []int64, base int64, factor uint64) (low, high int64) {
+	shift, inverse := exactDivisor(factor)
+	for i, x := range r {
+		q := (x - base) >> (shift & 63) * int64(inverse)
+		r[i], low, high = q, min(low, q), max(high, q)
+	}
+	return low, high
+}
+
+// roughBinnedBits guesses, on the low side, what bins would take, to spare planning them for evenly spread values.
+func roughBinnedBits(r []int64) int {
+	const probes, tableBits = 32, 80
+	length := probes / 2
+	for k := range probes {
+		length += bits.Len64(zigzag(r[probe(k, len(r))]))
+	}
+	return tableBits + length*len(r)/probes
 }
 
 func varintBytes(r []int64) (size int) {
@@ -147,32 +152,24 @@ func exactDivisor(d uint64) (shift int, inverse uint64) {
 	return shift, inverse
 }
 
-// readSequence fills out with a sequence's values plus offset, and reports whether its form is constant.
-func (sc *scratch) readSequence(in *cursor, out []int64, offset int64) (constant bool) {
-	form := in.byte()
-	if form != formSparse {
-		sc.readDense(in, form, out, offset)
-		return form == formConstant
-	}
-	fill(out, offset+in.varint())
-	n := in.count(len(out))
-	sc.gaps, sc.exceptions = extended(sc.gaps[:0], n), extended(sc.exceptions[:0], n)
-	sc.readDense(in, in.byte(), sc.gaps, 0)
-	sc.readDense(in, in.byte(), sc.exceptions, offset)
-	at, exceptions := uint64(0), sc.exceptions[:len(sc.gaps)]
-	for i, gap := range sc.gaps {
-		if uint64(gap) >= uint64(len(out))-at {
-			in.fail(errors.New("an exception lies past the end of its sequence"))
-			break
+// readSequence sets out[i] to a sequence's i-th value + offset + i × slope.
+// It returns a bound on the distance between any two of the sequence's values.
+func (sc *scratch) readSequence(in *cursor, out []int64, offset, slope int64) (spread uint64) {
+	switch form := in.byte(); form {
+	case formConstant:
+		fillLine(out, offset+in.varint(), slope)
+		return 0
+	case formSparse:
+		return sc.readSparse(in, out, offset, slope)
+	default:
+		if spread = sc.readDense(in, form, out, offset); slope != 0 {
+			addLine(out, 0, slope)
 		}
-		at += uint64(gap)
-		out[at] = exceptions[i]
-		at++
+		return spread
 	}
-	return false
 }
 
-func (sc *scratch) readDense(in *cursor, form byte, out []int64, offset int64) {
+func (sc *scratch) readDense(in *cursor, form byte, out []int64, offset int64) (spread uint64) {
 	base, factor := offset+in.varint(), int64(1)
 	if form&factorFlag != 0 {
 		factor = int64(in.uvarint())
@@ -181,14 +178,19 @@ func (sc *scratch) readDense(in *cursor, form byte, out []int64, offset int64) {
 	case formConstant:
 		fill(out, base)
 	case formPacked:
-		readPacked(in, out, base, factor, uint(in.count(64)))
+		width := uint(in.count(64))
+		readPacked(in, out, base, factor, width)
+		if overflow, spread := bits.Mul64(1<<width-1, uint64(factor)); overflow == 0 {
+			return spread
+		}
 	case formVarints:
 		for i := range out {
 			out[i] = base + factor*in.varint()
 		}
 	case formBinned:
-		sc.bins.read(in, out, base, factor)
+		sc.binDecoder.read(in, out, base, factor)
 	default:
 		in.fail(fmt.Errorf("unknown sequence form %d", form))
 	}
+	return unknownSpread
 }

@@ -45,20 +45,26 @@ func (sc *scratch) readTimes(in *cursor, times []int64, c *chunk) {
 		in.buf = in.buf[len(cached.encoded):]
 		return
 	}
-	column := in.buf
+	column, t := in.buf, trend{spread: unknownSpread}
 	if len(times) <= 2 {
 		times[0], times[last] = c.mint, c.maxt
 	} else {
-		sc.readInts(in, times, c.mint)
+		t = sc.readInts(in, times, c.mint)
 	}
-	if times[0] != c.mint || times[last] != c.maxt || !rising(times) {
+	if times[0] != c.mint || times[last] != c.maxt || !t.rises() && !rising(times) {
 		in.fail(errTimes)
 	}
-	if in.err == nil && len(times) >= minCachedCount {
-		cached.encoded = append(cached.encoded[:0], column[:len(column)-len(in.buf)]...)
+	column = column[:len(column)-len(in.buf)]
+	// A column of very few bytes is nearly a line, and is decoded as fast as it is copied.
+	if in.err == nil && len(times) >= minCachedCount && len(column) > 8+len(times)/16 {
+		cached.encoded = append(cached.encoded[:0], column...)
 		cached.times = append(cached.times[:0], times...)
 	}
 }
+
+// rises reports whether a chunk's times must rise, given that the last is not
+// before the first. The deltas are too small to wrap round and still end there.
+func (t trend) rises() bool { return t.slope > 0 && t.slope < 1<<40 && t.spread < uint64(t.slope) }
 
 func rising(times []int64) bool {
 	previous := times[0]

@@ -2,13 +2,13 @@ package records
 
 import (
 	"encoding/binary"
-	"errors"
 	"math"
 	"math/bits"
 )
 
 const (
-	maxBins = 64
+	maxBins      = 64
+	binEntryBits = 22 // about what a bin adds to the table
 	// A value's class is its sign, its length and its leading classBits+1 bits. Bins are unions of neighbouring classes.
 	classBits  = 2
 	classCount = 2 * 64 << classBits
@@ -22,23 +22,17 @@ type bin struct {
 	codeLen, width uint8
 }
 
-// A binCoder codes each value as its bin's Huffman code and its offset in the
+// A binEncoder codes each value as its bin's Huffman code and its offset in the
 // bin. That comes close to the entropy of smooth, skewed and few-valued data alike.
-type binCoder struct {
+type binEncoder struct {
 	bins    []bin
 	classes [classCount]struct {
 		low, high int64
 		count     int
 	}
 	binOfClass [classCount]uint8
-
-	// For decoding: the entry of each pattern of leading bits, and each bin's scaled low and its mask.
-	lookup [1 << maxCodeLen]lookupEntry
-	lows   [maxBins]int64
-	masks  [maxBins]uint64
+	half       []byte
 }
-
-type lookupEntry struct{ total, codeLen, bin, _ uint8 }
 
 // classOf rises with q.
 func classOf(q int64) uint {
@@ -58,11 +52,11 @@ func log2(n int) int {
 
 // cost returns about 256 × the bits that b's values and its table entry take, out of 2^(logTotal/256) values.
 func (b *bin) cost(logTotal int) int {
-	return b.count*(logTotal-log2(b.count)+bits.Len64(uint64(b.high-b.low))<<8) + kBinCost<<8
+	return b.count*(logTotal-log2(b.count)+bits.Len64(uint64(b.high-b.low))<<8) + binEntryBits<<8
 }
 
 // plan chooses bins and codes for r, whose extremes are low and high. It reports whether they take fewer bits than budget.
-func (c *binCoder) plan(r []int64, low, high int64, budget int) bool {
+func (c *binEncoder) plan(r []int64, low, high int64, budget int) bool {
 	first, last := classOf(low), classOf(high)
 	for i := first; i <= last; i++ {
 		class := &c.classes[i]
@@ -82,7 +76,7 @@ func (c *binCoder) plan(r []int64, low, high int64, budget int) bool {
 	for i := range c.bins {
 		b := &c.bins[i]
 		b.width = uint8(bits.Len64(uint64(b.high - b.low)))
-		size += b.count*int(b.codeLen+b.width) + kBinCost
+		size += b.count*int(b.codeLen+b.width) + binEntryBits
 		for end := classOf(b.high); class <= end; class++ {
 			c.binOfClass[class] = uint8(i)
 		}
@@ -91,7 +85,7 @@ func (c *binCoder) plan(r []int64, low, high int64, budget int) bool {
 }
 
 // mergeClasses makes bins from left to right, joining neighbours while that saves bits, and returns their cost.
-func (c *binCoder) mergeClasses(first, last uint, logTotal int) (total int) {
+func (c *binEncoder) mergeClasses(first, last uint, logTotal int) (total int) {
 	var costs [maxBins]int
 	c.bins = c.bins[:0]
 	for _, class := range c.classes[first : last+1] {
@@ -118,7 +112,7 @@ func (c *binCoder) mergeClasses(first, last uint, logTotal int) (total int) {
 }
 
 // append writes the planned table and then r.
-func (c *binCoder) append(dst []byte, r []int64) []byte {
+func (c *binEncoder) append(dst []byte, r []int64) []byte {
 	dst = append(dst, byte(len(c.bins)))
 	var end int64
 	var width uint8
@@ -128,6 +122,12 @@ func (c *binCoder) append(dst []byte, r []int64) []byte {
 		dst = binary.AppendVarint(dst, b.low-end)
 		end, width = b.low+1<<b.width, b.width
 	}
+	// The halves are separate streams, which the processor can decode at the same time.
+	c.half = c.appendStream(c.half[:0], r[:len(r)/2])
+	return c.appendStream(appendSized(dst, c.half), r[len(r)/2:])
+}
+
+func (c *binEncoder) appendStream(dst []byte, r []int64) []byte {
 	w := bitWriter{buf: dst}
 	for _, q := range r {
 		b := &c.bins[c.binOfClass[classOf(q)]]
@@ -139,68 +139,4 @@ func (c *binCoder) append(dst []byte, r []int64) []byte {
 		}
 	}
 	return w.finish()
-}
-
-var errBins = errors.New("a table of bins is malformed")
-
-// readTable prepares the lookup table. It returns the longest code, and the longest code with its offset.
-func (c *binCoder) readTable(in *cursor) (longestCode, longestTotal uint) {
-	c.bins = c.bins[:0]
-	var end, width int64
-	for range in.count(maxBins) {
-		shape := in.uvarint()
-		if width += unzigzag(shape / maxCodeLen); width < 0 || width > 64 {
-			in.fail(errBins)
-			return 0, 0
-		}
-		b := bin{low: end + in.varint(), width: uint8(width), codeLen: uint8(shape%maxCodeLen) + 1}
-		end = b.low + 1<<b.width
-		longestCode, longestTotal = max(longestCode, uint(b.codeLen)), max(longestTotal, uint(b.codeLen+b.width))
-		c.bins = append(c.bins, b)
-	}
-	if !assignCodes(c.bins) {
-		in.fail(errBins)
-		return 0, 0
-	}
-	lookup := c.lookup[:1<<longestCode]
-	for i, b := range c.bins {
-		entry := lookupEntry{total: b.codeLen + b.width, codeLen: b.codeLen, bin: uint8(i)}
-		for pattern := int(b.code); pattern < len(lookup); pattern += 1 << (b.codeLen & 63) {
-			lookup[pattern] = entry
-		}
-		c.lows[i], c.masks[i] = b.low, 1<<b.width-1
-	}
-	return longestCode, longestTotal
-}
-
-func (c *binCoder) read(in *cursor, out []int64, base, factor int64) {
-	longestCode, longestTotal := c.readTable(in)
-	if in.err != nil {
-		return
-	}
-	src, codeMask := in.buf, uint64(1)<<longestCode-1
-	var at uint
-	if longestTotal <= peekWidth {
-		// One load serves as many values as are sure to fit in it.
-		for rest, perLoad := out, int(peekWidth/longestTotal); len(rest) > 0; {
-			x, n := peekBits(src, at), min(perLoad, len(rest))
-			for i := range rest[:n] {
-				e := &c.lookup[x&codeMask%uint64(len(c.lookup))]
-				rest[i] = c.lows[e.bin%maxBins] + int64(x>>(e.codeLen&63)&c.masks[e.bin%maxBins])
-				x >>= e.total & 63
-				at += uint(e.total)
-			}
-			rest = rest[n:]
-		}
-	} else {
-		for i := range out {
-			e := c.lookup[peekBits(src, at)&codeMask]
-			out[i] = c.lows[e.bin] + int64(readBits(src, at+uint(e.codeLen), uint(e.total-e.codeLen)))
-			at += uint(e.total)
-		}
-	}
-	in.skipBits(at)
-	for i, q := range out {
-		out[i] = base + factor*q
-	}
 }
