@@ -27,6 +27,7 @@ type Counts struct {
 	// Known is false if a proxy has dropped the counts.
 	Known                     bool
 	Samples, Windows, LeftOut int
+	Warnings                  []string
 }
 
 // Dump copies an export to out. An error means that what out got is incomplete.
@@ -51,10 +52,10 @@ func (c *Client) Dump(ctx context.Context, e Export, out io.Writer) (Counts, err
 	if err != nil {
 		return Counts{}, fmt.Errorf("the dump is incomplete: %w", err)
 	}
-	counts := Counts{Known: true}
+	counts := Counts{Known: true, Warnings: reply.Header.Values(transfer.HeaderWarning)}
 	for name, count := range map[string]*int{transfer.TrailerSamples: &counts.Samples, transfer.TrailerWindows: &counts.Windows, transfer.TrailerLeftOut: &counts.LeftOut} {
 		if *count, err = strconv.Atoi(reply.Trailer.Get(name)); err != nil {
-			return Counts{}, nil
+			return Counts{Warnings: counts.Warnings}, nil
 		}
 	}
 	return counts, nil

@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 
@@ -14,6 +15,9 @@ import (
 	"github.com/varve-tsdb/varve/internal/transfer/promblock"
 	"github.com/varve-tsdb/varve/internal/transfer/stream"
 )
+
+// ErrUnavailable marks an import that failed through no fault of its input.
+var ErrUnavailable = errors.New("the server is unavailable")
 
 // Import streams body to the server. The error is nil only if everything was
 // stored; the report has a status if the server gave its counts.
@@ -33,7 +37,9 @@ func (c *Client) Import(ctx context.Context, body io.Reader, o transfer.ImportOp
 	if json.Unmarshal(message, &report) != nil || report.Guesses == nil {
 		return transfer.Report{}, replyError(reply, message)
 	}
-	if reply.StatusCode != http.StatusOK {
+	if reply.StatusCode == http.StatusServiceUnavailable {
+		return report, fmt.Errorf("%w: %w", ErrUnavailable, replyError(reply, message))
+	} else if reply.StatusCode != http.StatusOK {
 		return report, replyError(reply, message)
 	}
 	return report, nil
@@ -56,11 +62,15 @@ func (c *Client) ImportBlock(ctx context.Context, block promblock.Block, o trans
 		_ = pipe.Close()
 	}()
 	first := bufio.NewReader(body)
-	if _, err := first.Peek(1); err != nil { // Tombstones may have emptied the block.
-		return transfer.Report{}, <-read
+	if _, err := first.Peek(1); err != nil { // The block cannot be opened, or tombstones have emptied it.
+		if err := <-read; err != nil {
+			return transfer.Report{Status: "error"}, err
+		}
+		return transfer.Report{Status: "success"}, nil
 	}
 	o.Format, o.Encoding = transfer.FormatJSONLines, ""
 	report, err := c.Import(ctx, first, o)
+	report.Format = ""
 	_ = body.Close() // Stops the reading, if the server has stopped first.
 	if readErr := <-read; readErr != nil && !errors.Is(readErr, io.ErrClosedPipe) {
 		return report, readErr

@@ -77,7 +77,7 @@ func TestBadLinesAreRefusedAndTheRestIsRead(t *testing.T) {
 		{`{"metric":{"a":1},"values":[1],"timestamps":[1]}`, `label "a": expected a string`, 1, 0},
 		{"{\"metric\":{\"a\":\"\xff\\n\"},\"values\":[1],\"timestamps\":[1]}", "not UTF-8", 1, 0},
 		{`{"metadata":{"family":"a","type":"dial"}}`, "unknown metric type", 1, 0},
-		{strings.Repeat("1", 2<<20), "--limits.import-line-size", 1, 0},
+		{strings.Repeat("1", 2<<20), "--limits.request-size", 1, 0},
 	} {
 		got := parse(t, "\n"+c.line+"\n"+metric+`"values":[5],"timestamps":[6]}`)
 		require.Equal(t, c.refused, got.Refused, c.cause)

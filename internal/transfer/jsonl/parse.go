@@ -11,6 +11,7 @@
 package jsonl
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -49,6 +50,8 @@ type parser struct {
 
 // Parse passes every line to sink, and refuses those that it cannot read.
 func Parse(lines *stream.Lines, sink stream.Sink) error {
+	head, _ := lines.Head()
+	lines.SplitCR = bytes.IndexByte(head, '\n') < 0 // Otherwise there is no need to look for one.
 	p := parser{lines: lines, sink: sink}
 	return lines.Each(sink, p.parseLine)
 }

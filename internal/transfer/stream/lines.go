@@ -10,7 +10,7 @@ import (
 // HeadSize is how much of the input is read ahead to tell its format.
 const HeadSize = 1 << 20
 
-// DefaultMaxLine is the default of --limits.import-line-size.
+// DefaultMaxLine is the default of --limits.request-size.
 const DefaultMaxLine = 64 << 20
 
 // BadLineError spoils one line; reading can go on with the next.
@@ -89,7 +89,7 @@ func (l *Lines) Next() ([]byte, error) {
 		l.start = min(end+1, len(l.buf))
 		l.number++
 		if tooLong || len(line) > l.maxLine {
-			return nil, &BadLineError{l.number, fmt.Errorf("longer than %d bytes: split it, or raise --limits.import-line-size on the server", l.maxLine)}
+			return nil, &BadLineError{l.number, fmt.Errorf("longer than %d bytes: split it, or raise --limits.request-size on the server", l.maxLine)}
 		}
 		if err := checkFailure(line, l.number); err != nil {
 			return nil, err

@@ -82,14 +82,26 @@ func findHeader(rows []row, o Options) (int, error) {
 	}
 	// The data starts with two rows of it together, or one at the very end.
 	start, width := len(rows), 0
-	for i := len(rows) - 1; i >= 0; i-- {
+	found := slices.IndexFunc(surveys, survey.isData) // Of a table whose rows all stand alone.
+	for i := range rows {
 		if surveys[i].isData() && (i == len(rows)-1 || surveys[i+1].isData()) {
-			start, width = i, len(rows[i].cells)
+			found = i
+			break
 		}
+	}
+	if found >= 0 {
+		start, width = found, len(rows[found].cells)
 	}
 	rank := func(i int) []int {
 		named := surveys[i].timeNames > 0 || o.TimeColumn != "" && slices.Contains(rows[i].cells, o.TimeColumn)
 		return []int{min(len(rows[i].cells), width), toInt(named), surveys[i].filled}
+	}
+	// A lone row that is shaped like those is data too, and must never be taken for a title.
+	for i, s := range surveys[:start] {
+		if start < len(rows) && s.isData() && s.times > 0 && firstTime(rows[i]) == firstTime(rows[start]) && s.values > s.dates {
+			start = i
+			break
+		}
 	}
 	best, rival := -1, -1
 	for i, s := range surveys[:start] {
@@ -115,6 +127,11 @@ func findHeader(rows []row, o Options) (int, error) {
 		return 0, stream.LineError(rows[best].line, fmt.Errorf("this line or line %d may be the header: give --header-line", rows[rival].line))
 	}
 	return best, nil
+}
+
+// firstTime is the index of the first cell that reads as a time.
+func firstTime(r row) int {
+	return slices.IndexFunc(r.cells, func(cell string) bool { return surveyRow(row{cells: []string{cell}}).times > 0 })
 }
 
 func toInt(b bool) int {

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"errors"
 	"io"
 	"slices"
 	"strconv"
@@ -51,6 +52,9 @@ func NewWriter(out io.Writer, withWindows bool) (*Writer, error) {
 
 // Series writes the windows and samples of s. Each has a form here, so none is left out.
 func (w *Writer) Series(s *stream.Series) (leftOut int, err error) {
+	if len(s.Windows) > 0 && !w.withWindows {
+		return 0, errors.New("raw data was thinned to a tier meanwhile, and the header has no columns for that: try again")
+	}
 	series := appendCell(nil, SeriesText(s.Labels))
 	for _, window := range s.Windows {
 		b := w.startRow(series, window.LastTime, window.Last, window.LastHistogram)

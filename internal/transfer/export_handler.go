@@ -1,0 +1,150 @@
+package transfer
+
+import (
+	"bufio"
+	"encoding/json"
+	"errors"
+	"io"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/klauspost/compress/gzip"
+
+	"github.com/varve-tsdb/varve/internal/transfer/stream"
+	"github.com/varve-tsdb/varve/reader"
+)
+
+// maxExports run at once and others wait, which bounds their memory together.
+const maxExports = 4
+
+// HeaderWarning says, for one, that a replica is behind.
+const HeaderWarning = "Varve-Warning"
+
+// ExportHandler serves GET and POST /api/v1/export.
+type ExportHandler struct {
+	reader *reader.Reader
+	logger *slog.Logger
+	turns  chan struct{}
+}
+
+// NewExportHandler returns a handler that logs the exports that fail midway.
+func NewExportHandler(r *reader.Reader, logger *slog.Logger) *ExportHandler {
+	return &ExportHandler{reader: r, logger: logger, turns: make(chan struct{}, maxExports)}
+}
+
+func (h *ExportHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if err := r.ParseForm(); err != nil {
+		replyError(w, http.StatusBadRequest, err)
+		return
+	}
+	options, err := parseExportOptions(r.Form)
+	if err != nil {
+		replyError(w, http.StatusBadRequest, err)
+		return
+	}
+	select {
+	case h.turns <- struct{}{}:
+		defer func() { <-h.turns }()
+	case <-r.Context().Done():
+		replyError(w, http.StatusServiceUnavailable, r.Context().Err())
+		return
+	}
+	e, err := planExport(r.Context(), h.reader, options)
+	if err != nil {
+		replyError(w, exportStatus(err), err)
+		return
+	}
+	body := &exportBody{
+		w: w, control: http.NewResponseController(w), contentType: contentTypes[options.format],
+		compress: strings.Contains(r.Header.Get("Accept-Encoding"), "gzip"),
+	}
+	for _, warning := range e.warnings {
+		w.Header().Add(HeaderWarning, warning)
+	}
+	buffered := bufio.NewWriterSize(body, 64<<10)
+	if err = e.run(r.Context(), buffered); err == nil {
+		err = errors.Join(buffered.Flush(), body.close())
+	}
+	switch {
+	case err == nil:
+		w.Header().Set(TrailerSamples, strconv.Itoa(e.samples))
+		w.Header().Set(TrailerWindows, strconv.Itoa(e.windows))
+		w.Header().Set(TrailerLeftOut, strconv.Itoa(e.leftOut))
+	case body.out == nil:
+		replyError(w, exportStatus(err), err)
+	default:
+		if r.Context().Err() == nil {
+			h.logger.Warn("An export failed midway", "err", err)
+		}
+		// The status has gone out. The last line tells whoever reads the file, and the
+		// broken connection tells every HTTP client, whether or not the line gets through.
+		_, _ = buffered.WriteString(stream.FailureLine(err))
+		_ = errors.Join(buffered.Flush(), body.flush())
+		panic(http.ErrAbortHandler)
+	}
+}
+
+func exportStatus(err error) int {
+	if _, limited := errors.AsType[reader.LimitError](err); limited {
+		return http.StatusUnprocessableEntity
+	}
+	return http.StatusServiceUnavailable
+}
+
+func replyError(w http.ResponseWriter, status int, err error) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	if status == http.StatusServiceUnavailable {
+		w.Header().Set("Retry-After", "5")
+	}
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(map[string]string{"status": "error", "error": err.Error()}) // The client has gone.
+}
+
+// exportBody sends the status with the first data, so that an early failure still gets its own.
+type exportBody struct {
+	w           http.ResponseWriter
+	control     *http.ResponseController
+	contentType string
+	compress    bool
+
+	out  io.Writer // nil until the status is sent
+	gzip *gzip.Writer
+}
+
+func (b *exportBody) Write(p []byte) (int, error) {
+	_ = b.control.SetWriteDeadline(time.Now().Add(idleLimit)) // Not every ResponseWriter has deadlines.
+	if b.out == nil {
+		header := b.w.Header()
+		header.Set("Content-Type", b.contentType)
+		header.Set("X-Content-Type-Options", "nosniff")
+		header.Add("Vary", "Accept-Encoding")
+		header.Set("Trailer", TrailerSamples+", "+TrailerWindows+", "+TrailerLeftOut)
+		if b.out = b.w; b.compress {
+			header.Set("Content-Encoding", "gzip")
+			b.gzip, _ = gzip.NewWriterLevel(b.w, gzip.BestSpeed) // The level is valid.
+			b.out = b.gzip
+		}
+		b.w.WriteHeader(http.StatusOK)
+	}
+	return b.out.Write(p)
+}
+
+func (b *exportBody) flush() error {
+	if b.gzip != nil {
+		if err := b.gzip.Flush(); err != nil {
+			return err
+		}
+	}
+	return b.control.Flush()
+}
+
+func (b *exportBody) close() error {
+	if _, err := b.Write(nil); err != nil || b.gzip == nil {
+		return err
+	}
+	return b.gzip.Close()
+}
