@@ -1,9 +1,12 @@
+//go:build unix
+
 package engine_test
 
 import (
 	"context"
 	"maps"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -47,19 +50,30 @@ func writeFleet(b *testing.B, db *varve.DB, fleet testenv.Fleet, scrapes, perBat
 	require.NoError(b, db.Flush(context.Background()))
 }
 
+func cpuTime(b *testing.B) time.Duration {
+	var usage syscall.Rusage
+	require.NoError(b, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+}
+
 func benchmarkRequests(b *testing.B, db *varve.DB, requests map[string]request) {
 	for _, name := range slices.Sorted(maps.Keys(requests)) {
 		for _, path := range []string{"fast", "plain"} {
 			var e promql.QueryEngine = newEngine(serverOpts(), path == "fast")
+			run := func(b *testing.B) {
+				query, err := requests[name].prepare(e, db.Reader())
+				require.NoError(b, err)
+				defer query.Close()
+				require.NoError(b, query.Exec(context.Background()).Err)
+				require.NotZero(b, query.Stats().Samples.TotalSamples)
+			}
 			b.Run(name+"/"+path, func(b *testing.B) {
+				run(b) // warms the caches
 				b.ReportAllocs()
+				before := cpuTime(b)
+				defer func() { b.ReportMetric((cpuTime(b)-before).Seconds()*1000/float64(b.N), "cpu-ms/op") }()
 				for b.Loop() {
-					query, err := requests[name].prepare(e, db.Reader())
-					require.NoError(b, err)
-					result := query.Exec(context.Background())
-					require.NoError(b, result.Err)
-					require.NotZero(b, query.Stats().Samples.TotalSamples)
-					query.Close()
+					run(b)
 				}
 			})
 		}

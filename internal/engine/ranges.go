@@ -1,7 +1,10 @@
 package engine
 
 import (
+	"bytes"
+	"math"
 	"slices"
+	"unsafe"
 
 	"github.com/varve-tsdb/varve/records"
 )
@@ -15,6 +18,11 @@ type floatRanges struct {
 	// Step i reads v[starts[i]:ends[i]].
 	starts, ends []int32
 
+	// rising says that no value is NaN or less than the one before.
+	rising bool
+	// factors is the extrapolation of each step, once the kernel of rate has computed it.
+	factors []float64
+
 	// Memory for load and for the kernels.
 	edges, marks []int32
 	liveT        []int64
@@ -22,17 +30,26 @@ type floatRanges struct {
 	tails, rests []float64
 }
 
+// forget drops what was computed for the last series' timestamps.
+func (f *floatRanges) forget() { f.t = f.t[:0] }
+
 func (f *floatRanges) load(raw *records.Samples, times grid, span int64) {
-	f.t, f.v, f.times, f.span = raw.T, raw.V, times, span
-	if slices.ContainsFunc(raw.V, isAbsent) {
+	ts := raw.T
+	f.v, f.rising = raw.V, isRising(raw.V)
+	if !f.rising && mayHoldNaN(raw.V) && slices.ContainsFunc(raw.V, isAbsent) {
 		f.liveT, f.liveV = f.liveT[:0], f.liveV[:0]
 		for i, v := range raw.V {
 			if !isAbsent(v) {
 				f.liveT, f.liveV = append(f.liveT, raw.T[i]), append(f.liveV, v)
 			}
 		}
-		f.t, f.v = f.liveT, f.liveV
+		ts, f.v = f.liveT, f.liveV
 	}
+	// The series of one target come together and share their timestamps.
+	if len(ts) > 0 && times == f.times && bytes.Equal(asBytes(ts), asBytes(f.t)) {
+		return
+	}
+	f.t, f.times, f.span, f.factors = append(f.t[:0], ts...), times, span, f.factors[:0]
 	opens := grid{start: times.start - span, step: times.step, steps: times.steps}
 	if shift := span / times.step; span%times.step == 0 && shift < int64(times.steps) {
 		// Each range starts where an earlier one ends.
@@ -45,6 +62,21 @@ func (f *floatRanges) load(raw *records.Samples, times grid, span int64) {
 	f.starts, f.ends = locate(f.edges[:0], f.t, opens), locate(f.edges[times.steps:], f.t, times)
 }
 
+func isRising(v []float64) bool {
+	for len(v) > 4 && v[1] >= v[0] && v[2] >= v[1] && v[3] >= v[2] && v[4] >= v[3] {
+		v = v[4:]
+	}
+	for len(v) > 1 && v[1] >= v[0] {
+		v = v[1:]
+	}
+	return len(v) == 1 && !math.IsNaN(v[0])
+}
+
+// asBytes lets timestamps be compared with vector instructions.
+func asBytes(ts []int64) []byte {
+	return unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(ts))), 8*len(ts))
+}
+
 // locate counts, for each time of g, the elements of ts up to and including it.
 // Samples mostly come at a steady pace, so it first tries the previous stride.
 func locate(dst []int32, ts []int64, g grid) []int32 {
@@ -52,14 +84,17 @@ func locate(dst []int32, ts []int64, g grid) []int32 {
 	n, _ := slices.BinarySearch(ts, g.start+1)
 	stride, t := 0, g.start
 	for i := range dst {
-		next := min(n+stride, len(ts))
-		for next > n && ts[next-1] > t {
-			next--
+		next := n + stride
+		if next < 1 || next >= len(ts) || ts[next-1] > t || ts[next] <= t {
+			for next = min(next, len(ts)); next > n && ts[next-1] > t; {
+				next--
+			}
+			for next < len(ts) && ts[next] <= t {
+				next++
+			}
+			stride = next - n
 		}
-		for next < len(ts) && ts[next] <= t {
-			next++
-		}
-		stride, n = next-n, next
+		n = next
 		dst[i] = int32(n)
 		t += g.step
 	}

@@ -56,54 +56,98 @@ func (r reach) factor(kind rateKind) float64 {
 	return (r.covered + r.lead + r.trail) / r.covered / kind.per
 }
 
+// spreadAt describes the range of a step, which holds at least one sample.
+func (f *floatRanges) spreadAt(step int) spread {
+	first, last := f.starts[step], f.ends[step]-1
+	covered, trail := f.t[last]-f.t[first], f.times.at(step)-f.t[last]
+	return spread{lead: f.span - covered - trail, covered: covered, trail: trail, intervals: int64(last - first)}
+}
+
+// computeFactors extrapolates each step that has two samples. Steady samples
+// lie alike in every range, which saves the divisions.
+func (f *floatRanges) computeFactors(kind rateKind) {
+	f.factors = resized(f.factors, f.times.steps)
+	var (
+		usual, previous spread
+		usualFactor     float64
+	)
+	for i := range f.factors {
+		if f.ends[i]-f.starts[i] < 2 {
+			continue
+		}
+		s := f.spreadAt(i)
+		if s == usual {
+			f.factors[i] = usualFactor
+			continue
+		}
+		// One late sample does not change what is usual.
+		if f.factors[i] = s.reach().factor(kind); s == previous {
+			usual, usualFactor = s, f.factors[i]
+		}
+		previous = s
+	}
+}
+
 // extrapolated is the kernel of rate, increase and delta.
 func (f *floatRanges) extrapolated(out []float64, kind rateKind) bool {
-	ts, v := f.t, f.v[:len(f.t)]
+	if len(f.factors) == 0 {
+		f.computeFactors(kind)
+	}
 	resets := f.marks[:0] // the samples that a smaller one follows
-	if kind.counter {
-		for i := 1; i < len(v); i++ {
-			if v[i] < v[i-1] {
+	if kind.counter && !f.rising {
+		for i := 1; i < len(f.v); i++ {
+			if f.v[i] < f.v[i-1] {
 				resets = append(resets, int32(i-1))
 			}
 		}
 		f.marks = resets
 	}
-	var (
-		// Steady samples lie alike in every range, which saves the divisions.
-		known        spread
-		usual        reach
-		factor       float64
-		end, step    = f.times.start - f.times.step, f.times.step
-		starts, ends = f.starts[:len(out)], f.ends[:len(out)]
-	)
-	for i := range out {
-		end += step
-		first, last := starts[i], ends[i]-1
+	for i := 0; i < len(out); i++ {
+		nextReset := int32(len(f.v))
+		if len(resets) > 0 {
+			nextReset = resets[0]
+		}
+		if i = f.steadyGrowth(out, i, nextReset, kind.counter); i == len(out) {
+			break
+		}
+		first, last := f.starts[i], f.ends[i]-1
 		if last <= first {
 			out[i] = absent
 			continue
 		}
-		growth := v[last] - v[first]
-		if len(resets) > 0 && resets[0] < last {
-			for len(resets) > 0 && resets[0] < first {
-				resets = resets[1:]
-			}
-			for j := 0; j < len(resets) && resets[j] < last; j++ {
-				growth += v[resets[j]]
-			}
+		growth := f.v[last] - f.v[first]
+		for len(resets) > 0 && resets[0] < first {
+			resets = resets[1:]
 		}
-		covered, trail, intervals := ts[last]-ts[first], end-ts[last], int64(last-first)
-		if covered != known.covered || trail != known.trail || intervals != known.intervals {
-			known = spread{lead: f.span - covered - trail, covered: covered, trail: trail, intervals: intervals}
-			usual = known.reach()
-			factor = usual.factor(kind)
+		for j := 0; j < len(resets) && resets[j] < last; j++ {
+			growth += f.v[resets[j]]
 		}
-		// The lead is at most 1.1 times what is covered, so a larger counter is far from zero.
-		if kind.counter && v[first] < 2*growth {
-			out[i] = growth * usual.notBelowZero(v[first], growth).factor(kind)
-		} else {
-			out[i] = growth * factor
+		if out[i] = growth * f.factors[i]; kind.counter && nearZero(f.v[first], growth) {
+			out[i] = growth * f.spreadAt(i).reach().notBelowZero(f.v[first], growth).factor(kind)
 		}
 	}
 	return true
+}
+
+// nearZero reports whether a counter may have been zero within its lead, which
+// is at most 1.1 times what is covered.
+func nearZero(first, growth float64) bool { return first < 2*growth }
+
+// steadyGrowth computes the steps from the given one on, and returns the first
+// that has too few samples, reaches past a reset, or is near zero. It calls
+// nothing, so that its loop stays in registers.
+func (f *floatRanges) steadyGrowth(out []float64, from int, nextReset int32, counter bool) int {
+	v, starts, ends, factors := f.v, f.starts[:len(out)], f.ends[:len(out)], f.factors[:len(out)]
+	for i := from; i < len(out); i++ {
+		first, last := starts[i], ends[i]-1
+		if last <= first || last > nextReset {
+			return i
+		}
+		growth := v[last] - v[first]
+		if nearZero(v[first], growth) && counter {
+			return i
+		}
+		out[i] = growth * factors[i]
+	}
+	return len(out)
 }

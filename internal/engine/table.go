@@ -19,6 +19,19 @@ var absent = math.Float64frombits(value.StaleNaN)
 
 func isAbsent(v float64) bool { return math.Float64bits(v) == value.StaleNaN }
 
+// mayHoldNaN is a quick test, which is also true of infinities of both signs.
+func mayHoldNaN(v []float64) bool {
+	var a, b float64
+	for ; len(v) >= 8; v = v[8:] {
+		a += (v[0] + v[1]) + (v[2] + v[3])
+		b += (v[4] + v[5]) + (v[6] + v[7])
+	}
+	for _, x := range v {
+		a += x
+	}
+	return math.IsNaN(a + b)
+}
+
 func fill(cells []float64, v float64) {
 	for i := range cells {
 		cells[i] = v
@@ -33,6 +46,8 @@ type row struct {
 	first      int // the step of values[0]
 	values     []float64
 	histograms []*histogram.FloatHistogram // nil, or one a cell; the cell of a histogram holds 0
+	// dense is set on a row that is being streamed, if it has a float in every cell.
+	dense bool
 }
 
 func (r *row) end() int { return r.first + len(r.values) }
@@ -65,9 +80,11 @@ func (r *row) trim() {
 // points is what the row counts for against the sample limit.
 func (r *row) points() int {
 	n := len(r.values)
-	for _, v := range r.values {
-		if isAbsent(v) {
-			n--
+	if mayHoldNaN(r.values) {
+		for _, v := range r.values {
+			if isAbsent(v) {
+				n--
+			}
 		}
 	}
 	for _, h := range r.histograms {

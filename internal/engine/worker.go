@@ -29,6 +29,7 @@ type worker struct {
 	from   int // the first step that has been written
 	to     int // the step after the last
 
+	latest []int32 // for a selector, the samples up to each step
 	floats floatRanges
 	points pointSet
 	tiers  tierSeries
@@ -41,6 +42,7 @@ var workers = sync.Pool{New: func() any { return new(worker) }}
 func newWorker(x *execution, l *leaf) *worker {
 	w := workers.Get().(*worker)
 	w.x, w.leaf = x, l
+	w.floats.forget()
 	return w
 }
 
@@ -79,7 +81,9 @@ func (w *worker) fill(b *block, from, to int) (err error) {
 		}
 		if r.trim(); len(r.values) > 0 {
 			w.checkCounterName(&r)
-			b.points += r.points()
+			points := r.points()
+			r.dense = r.histograms == nil && points == len(r.values)
+			b.points += points
 			b.rows = append(b.rows, r)
 		}
 	}
@@ -127,9 +131,9 @@ func (w *worker) evaluate() error {
 // selectRaw takes the latest sample within the look-back of each step in [from, to).
 func (w *worker) selectRaw(from, to int, histograms bool) {
 	raw, ends, out := &w.series.Raw, w.leaf.ends.slice(from, to), w.out.values[from:to]
-	w.floats.ends = locate(w.floats.ends, raw.T, ends)
+	w.latest = locate(w.latest, raw.T, ends)
 	oldest := ends.start - w.leaf.span
-	for i, n := range w.floats.ends {
+	for i, n := range w.latest {
 		if out[i] = absent; n > 0 && raw.T[n-1] > oldest {
 			out[i] = raw.V[n-1] // a stale marker is an absent cell
 		}
@@ -142,7 +146,7 @@ func (w *worker) selectRaw(from, to int, histograms bool) {
 		h         *histogram.FloatHistogram
 		converted int32
 	)
-	for i, n := range w.floats.ends {
+	for i, n := range w.latest {
 		if isAbsent(out[i]) {
 			continue
 		}
