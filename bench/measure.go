@@ -84,15 +84,38 @@ func (m *measurement) ingest(ctx context.Context) error {
 	return err
 }
 
+// queryHead keeps the queries' CPU out of the ingest figure. If Varve commits anything meanwhile, it
+// is flushing or rolling up, and from that query on everything counts as ingest.
 func (m *measurement) queryHead(ctx context.Context) error {
 	if !m.result.scenario.live {
 		return nil
 	}
-	before, beforeErr := cpuTime(m.server.Process)
-	err := m.runQueries(ctx, "head")
-	after, afterErr := cpuTime(m.server.Process)
-	m.queryCPU = after - before
-	return errors.Join(err, beforeErr, afterErr)
+	before, commitsBefore, err := m.progress(ctx)
+	if err != nil {
+		return err
+	}
+	for _, q := range m.result.scenario.queries {
+		if err := m.runQuery(ctx, q, "head"); err != nil {
+			return err
+		}
+		now, commits, err := m.progress(ctx)
+		if err != nil {
+			return err
+		}
+		if commits == commitsBefore {
+			m.queryCPU = now - before
+		} else {
+			slog.Warn("background work overlapped a query, whose CPU now counts as ingest", "query", q.name)
+		}
+	}
+	return nil
+}
+
+func (m *measurement) progress(ctx context.Context) (cpu time.Duration, commits float64, err error) {
+	if cpu, err = cpuTime(m.server.Process); err == nil && m.result.system == varveKey {
+		commits, err = m.server.Metric(ctx, "varve_manifest_commits_total")
+	}
+	return cpu, commits, err
 }
 
 func (m *measurement) settle(ctx context.Context) (err error) {
@@ -115,19 +138,18 @@ func (m *measurement) querySettled(ctx context.Context) (err error) {
 	if err := awaitQuiet(ctx, m.server.Process); err != nil {
 		return err
 	}
-	return m.runQueries(ctx, "rolled up")
-}
-
-func (m *measurement) runQueries(ctx context.Context, from string) error {
-	for _, q := range m.result.scenario.queries {
-		err := m.profiled(ctx, q.name+" "+from, func() error {
-			a, err := timeQuery(ctx, m.options, m.server.Client, q, from)
-			m.result.answers = append(m.result.answers, a)
-			return err
-		})
-		if err != nil {
+	for _, q := range r.scenario.queries {
+		if err := m.runQuery(ctx, q, "rolled up"); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (m *measurement) runQuery(ctx context.Context, q query, from string) error {
+	return m.profiled(ctx, q.name+" "+from, func() error {
+		a, err := timeQuery(ctx, m.options, m.server.Client, q, from)
+		m.result.answers = append(m.result.answers, a)
+		return err
+	})
 }
