@@ -225,7 +225,7 @@ func TestHazardTwoCompactors(t *testing.T) {
 }
 
 func TestHazardShortOrDamagedRead(t *testing.T) {
-	for _, fault := range []testenv.Fault{testenv.ShortRead, testenv.DamagedRead} {
+	for fault, cause := range map[testenv.Fault]string{testenv.ShortRead: "bytes at offset", testenv.DamagedRead: "checksum mismatch"} {
 		simulate(t, func(w *world) {
 			writer := w.writer()
 			want := writer.fill(1, 0, 3, 40<<10) // blocks of raw bytes, which only a checksum protects
@@ -245,6 +245,7 @@ func TestHazardShortOrDamagedRead(t *testing.T) {
 			p.failAll(getSST, fault)
 			_, err := readAll(w.ctx, p.View(p.latest()))
 			require.ErrorIs(w, err, ErrDamaged)
+			require.ErrorContains(w, err, cause)
 			require.ErrorContains(w, err, w.names(layout.SSTDir)[0])
 		})
 	}

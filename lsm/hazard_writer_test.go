@@ -134,9 +134,10 @@ func TestHazardPausedWriterWakesAfterCollection(t *testing.T) {
 		<-gate.Reached()
 
 		w.writer().flushed(keyA, "2")
-		require.Equal(w, 2, w.process().collect(0).WALObjects)
+		collected := w.process().collect(0)
 		gate.Release(testenv.NoFault)
 		require.ErrorIs(w, commit.Wait(w.ctx), ErrFenced)
+		require.Equal(w, 2, collected.WALObjects)
 		require.Equal(w, table{keyA: "12"}, w.durable())
 	})
 }

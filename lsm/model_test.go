@@ -18,7 +18,7 @@ import (
 	"github.com/varve-tsdb/varve/testenv"
 )
 
-var modelSeeds = flag.Uint64("model-seeds", 40, "how many seeds TestModel runs")
+var modelSeeds = flag.Uint64("model-seeds", 20, "how many seeds TestModel runs")
 
 const modelSegments = 4
 

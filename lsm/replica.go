@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -29,11 +30,14 @@ type ReplicaOptions struct {
 type Replica struct {
 	state    *state
 	follower *follower
-	turn     slot // guards follower
-	ctx      context.Context
-	cancel   context.CancelFunc
-	stopped  chan struct{}
-	lagGauge prometheus.Collector // nil unless registered
+	turn     slot // guards follower and refreshed
+	// rounds counts the polls begun, and refreshed is the last that loaded the manifest and succeeded.
+	rounds    atomic.Uint64
+	refreshed uint64
+	ctx       context.Context
+	cancel    context.CancelFunc
+	stopped   chan struct{}
+	lagGauge  prometheus.Collector // nil unless registered
 
 	mu      sync.Mutex
 	current time.Time // it has all that was durable before this
@@ -73,13 +77,19 @@ func (r *Replica) run() {
 }
 
 func (r *Replica) poll(ctx context.Context, withManifest bool) (err error) {
+	asked := r.rounds.Load()
 	if err := r.turn.take(ctx); err != nil {
 		return err
 	}
 	defer r.turn.release()
-	start := time.Now()
+	if r.refreshed > asked {
+		return nil // one round serves all the queries that found their views stale together
+	}
+	round, start := r.rounds.Add(1), time.Now()
 	if withManifest || r.Stale() != nil || r.follower.manifest.Number == 0 {
-		err = r.follower.catchUp(ctx)
+		if err = r.follower.catchUp(ctx); err == nil {
+			r.refreshed = round
+		}
 	} else {
 		err = r.follower.tail(ctx)
 	}

@@ -119,3 +119,22 @@ func TestReplicaDropsFlushedMemtables(t *testing.T) {
 		require.Equal(w, 1, memtables())
 	})
 }
+
+func TestConcurrentRefreshesShareARound(t *testing.T) {
+	simulate(t, func(w *world) {
+		writer, p := w.writer(), w.process()
+		replica := p.replica()
+		writer.put(keyA, "1")
+		p.faults.SetFaults(slowStore)
+		start := time.Now()
+		var refreshes []func() error
+		for range 50 {
+			refreshes = append(refreshes, background(func() error { return replica.Refresh(w.ctx) }))
+		}
+		for _, wait := range refreshes {
+			require.NoError(w, wait())
+		}
+		require.Less(w, time.Since(start), 400*time.Millisecond)
+		require.Equal(w, table{keyA: "1"}, w.contents(replica))
+	})
+}

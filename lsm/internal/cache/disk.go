@@ -103,9 +103,7 @@ func (d *Disk) reserve(size int64) bool {
 	}
 	d.mu.Lock()
 	if d.room < size && !d.sweeping {
-		d.sweeping = true
-		d.room += share
-		d.room -= size
+		d.sweeping, d.room = true, share-size
 		d.mu.Unlock()
 		d.sweep(d.limit - 2*share)
 		d.mu.Lock()
