@@ -1,0 +1,93 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/varve-tsdb/varve/internal/redists"
+	"github.com/varve-tsdb/varve/internal/resp"
+)
+
+// respDrainTime is how long a stopping server keeps sending the replies it owes.
+const respDrainTime = 10 * time.Second
+
+type respFlags struct {
+	RESPListen         string       `name:"resp.listen" placeholder:"ADDRESS" help:"Address for the Redis protocol, such as 127.0.0.1:6379. Off unless given."`
+	RESPPassword       passwordFile `name:"resp.password-file" placeholder:"FILE" help:"File with the password that Redis clients must give."`
+	RESPMaxClients     int          `name:"resp.max-clients" default:"4096" help:"Most Redis connections."`
+	RESPMaxCommandSize size         `name:"resp.max-command-size" default:"64MiB" help:"Largest Redis command, or MULTI transaction."`
+	RESPMaxReplySize   size         `name:"resp.max-reply-size" default:"128MiB" help:"Largest reply to a Redis command."`
+	RESPKeyCacheSize   size         `name:"resp.key-cache-size" default:"256MiB" help:"Memory for the Redis keys that the writer can append to without a read."`
+}
+
+// passwordFile is read with the flags, so that a wrong path fences no running writer.
+type passwordFile struct{ path, password string }
+
+func (f *passwordFile) UnmarshalText(path []byte) error {
+	if len(path) == 0 {
+		return nil
+	}
+	content, err := os.ReadFile(string(path))
+	if err != nil {
+		return err
+	}
+	if *f = (passwordFile{string(path), strings.TrimRight(string(content), "\r\n")}); f.password == "" {
+		return fmt.Errorf("%s holds no password", path)
+	}
+	return nil
+}
+
+func (f passwordFile) String() string { return f.path }
+
+func (f *respFlags) validate() error {
+	if f.RESPListen != "" {
+		if _, _, err := net.SplitHostPort(f.RESPListen); err != nil {
+			return fmt.Errorf("--resp.listen: %w", err)
+		}
+	}
+	return requirePositive(
+		positive{"--resp.max-clients", int64(f.RESPMaxClients)},
+		positive{"--resp.max-command-size", int64(f.RESPMaxCommandSize)},
+		positive{"--resp.max-reply-size", int64(f.RESPMaxReplySize)},
+		positive{"--resp.key-cache-size", int64(f.RESPKeyCacheSize)},
+	)
+}
+
+// startRESP serves the Redis protocol. It runs on replicas too. With no listener
+// the store's keys still expire and answer to delete_series.
+func startRESP(a *app, f respFlags) error {
+	if err := f.validate(); err != nil {
+		return err
+	}
+	keys := redists.New(a.DB.Reader(), a.DB.Writer(), redists.Options{
+		Password: f.RESPPassword.password, CacheBytes: int(f.RESPKeyCacheSize), Timeout: a.API.Timeout,
+		MaxReplyBytes: int(f.RESPMaxReplySize), MaxQueuedBytes: int(f.RESPMaxCommandSize),
+		Logger: a.Logger, Registerer: a.Registry,
+	})
+	if a.DB.Writer() != nil {
+		a.Server.OnDelete(keys.DeleteSeries)
+		a.Go(keys.Sweep)
+	}
+	if f.RESPListen == "" {
+		return nil
+	}
+	listener, err := net.Listen("tcp", f.RESPListen)
+	if err != nil {
+		return fmt.Errorf("--resp.listen: %w", err)
+	}
+	server := resp.Serve(listener, keys.NewSession, resp.Options{
+		MaxClients: f.RESPMaxClients, MaxCommandBytes: int(f.RESPMaxCommandSize), Logger: a.Logger, Registerer: a.Registry,
+	})
+	a.Logger.Info("serving the Redis protocol", "address", listener.Addr().String())
+	a.Go(func(ctx context.Context) {
+		<-ctx.Done()
+		drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), respDrainTime)
+		defer cancel()
+		server.Shutdown(drain)
+	})
+	return nil
+}
