@@ -47,10 +47,10 @@ func scrapeTimes(r *rand.Rand, n int, lateShare float64) []int64 {
 }
 
 func shapedSeries(r *rand.Rand, times []int64, next shape) *Samples {
-	s, v := &Samples{}, float64(r.IntN(1_000_000))
-	for _, t := range times {
+	s, v := &Samples{T: times, V: make([]float64, len(times))}, float64(r.IntN(1_000_000))
+	for i := range times {
 		v = next(r, v)
-		s.Append(0, t, v, Histogram{})
+		s.V[i] = v
 	}
 	return s
 }

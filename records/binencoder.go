@@ -30,8 +30,9 @@ type binEncoder struct {
 		low, high int64
 		count     int
 	}
-	binOfClass [classCount]uint8
-	half       []byte
+	binOfClass   [classCount]uint8
+	classOfValue []uint16
+	half         []byte
 }
 
 // classOf rises with q.
@@ -62,8 +63,12 @@ func (c *binEncoder) plan(r []int64, low, high int64, budget int) bool {
 		class := &c.classes[i]
 		class.low, class.high, class.count = math.MaxInt64, math.MinInt64, 0
 	}
-	for _, q := range r {
-		class := &c.classes[classOf(q)]
+	c.classOfValue = extended(c.classOfValue[:0], len(r))
+	classOfValue := c.classOfValue
+	for i, q := range r {
+		index := classOf(q)
+		classOfValue[i] = uint16(index)
+		class := &c.classes[index]
 		class.low, class.high = min(class.low, q), max(class.high, q)
 		class.count++
 	}
@@ -123,14 +128,14 @@ func (c *binEncoder) append(dst []byte, r []int64) []byte {
 		end, width = b.low+1<<b.width, b.width
 	}
 	// The halves are separate streams, which the processor can decode at the same time.
-	c.half = c.appendStream(c.half[:0], r[:len(r)/2])
-	return c.appendStream(appendSized(dst, c.half), r[len(r)/2:])
+	c.half = c.appendStream(c.half[:0], r[:len(r)/2], c.classOfValue)
+	return c.appendStream(appendSized(dst, c.half), r[len(r)/2:], c.classOfValue[len(r)/2:])
 }
 
-func (c *binEncoder) appendStream(dst []byte, r []int64) []byte {
-	w := bitWriter{buf: dst}
-	for _, q := range r {
-		b := &c.bins[c.binOfClass[classOf(q)]]
+func (c *binEncoder) appendStream(dst []byte, r []int64, classes []uint16) []byte {
+	w, classes := bitWriter{buf: dst}, classes[:len(r)]
+	for i, q := range r {
+		b := &c.bins[c.binOfClass[classes[i]%classCount]]
 		if total := uint(b.codeLen + b.width); total <= 64 {
 			w.write(uint64(b.code)|uint64(q-b.low)<<(b.codeLen&63), total)
 		} else {

@@ -32,7 +32,7 @@ func exponentOf(v float64) (exponent int, ok bool) {
 		if scaled >= 1<<49 {
 			break
 		}
-		if miss := math.Abs(scaled - math.RoundToEven(scaled)); miss <= scaled*0x1p-44 && (miss <= 0x1p-10 || miss <= scaled*0x1p-52) {
+		if miss := math.Abs(scaled - math.RoundToEven(scaled)); miss <= min(scaled*0x1p-44, 0x1p-5) {
 			return e, true
 		}
 	}

@@ -69,7 +69,7 @@ func (sc *scratch) appendInts(dst []byte, v []int64, origin int64) []byte {
 }
 
 // choosePredictor judges by how many bits lie between the residuals at a few pairs of distant places.
-// If most deltas seem equal, it reports steady, and slope is that delta.
+// If many deltas seem equal, it reports steady, and slope is that delta.
 func choosePredictor(v []int64) (predictor byte, slope int64, steady bool) {
 	n := len(v)
 	if n < 8 {
@@ -92,7 +92,7 @@ func choosePredictor(v []int64) (predictor byte, slope int64, steady bool) {
 			equal++
 		}
 	}
-	if 2*equal > pairs {
+	if 5*equal > 2*pairs {
 		return predictDelta, usual, true
 	}
 	// The estimate is rough, so deltas, which are never bad, get a head start.

@@ -43,7 +43,7 @@ func (sc *scratch) appendSequence(dst []byte, r []int64) []byte {
 
 // roughMedian returns the median of a few of r's values, and the percentage of the others that equal it.
 func roughMedian(r []int64) (median int64, share int) {
-	var buf [25]int64
+	var buf [31]int64
 	sample := buf[:min(len(r)/64*2+3, len(buf))]
 	for k := range sample {
 		// An insertion sort with no branches to mispredict.
@@ -77,7 +77,7 @@ func (sc *scratch) appendDense(dst []byte, r []int64, base int64) []byte {
 		// a short column, which repays its table slowly and is usually rewritten by a rollup.
 		budget := packedBits - packedBits/16
 		if len(r) < longColumnCount {
-			budget = packedBits - packedBits/5
+			budget = packedBits - packedBits/6
 		}
 		if roughBinnedBits(r) < budget && sc.binEncoder.plan(r, low, high, budget) {
 			return sc.binEncoder.append(head(formBinned, base), r)

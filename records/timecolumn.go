@@ -9,13 +9,19 @@ var errTimes = errors.New("times do not rise from the header's first to its last
 
 // timeCache remembers time columns in both forms. The series of one target
 // share their times, so most columns are the same as a recent one.
-type timeCache [64]struct {
+type timeCache [64]cachedTimes
+
+type cachedTimes struct {
 	encoded []byte
 	times   []int64
 }
 
-// Shorter columns are coded faster than they are looked up.
-const minCachedCount = 32
+// offer keeps a column, unless it has so few bytes that it is short or nearly a line, and so coded as fast as it is copied.
+func (c *cachedTimes) offer(encoded []byte, times []int64) {
+	if len(encoded) > 16+len(times)/16 {
+		c.encoded, c.times = append(c.encoded[:0], encoded...), append(c.times[:0], times...)
+	}
+}
 
 // timeSlot spreads the columns of different targets and hours over the cache.
 func timeSlot(mint int64) uint64 { return uint64(mint) * 0x9e3779b97f4a7c15 >> 58 }
@@ -25,15 +31,14 @@ func (sc *scratch) appendTimes(dst []byte, times []int64) []byte {
 	if len(times) <= 2 {
 		return dst
 	}
-	if len(times) < minCachedCount {
-		return sc.appendInts(dst, times, times[0])
-	}
 	cached := &sc.writtenTimes[timeSlot(times[0])]
-	if !equalInts(cached.times, times) {
-		cached.encoded = sc.appendInts(cached.encoded[:0], times, times[0])
-		cached.times = append(cached.times[:0], times...)
+	if equalInts(cached.times, times) {
+		return append(dst, cached.encoded...)
 	}
-	return append(dst, cached.encoded...)
+	start := len(dst)
+	dst = sc.appendInts(dst, times, times[0])
+	cached.offer(dst[start:], times)
+	return dst
 }
 
 func (sc *scratch) readTimes(in *cursor, times []int64, c *chunk) {
@@ -54,11 +59,8 @@ func (sc *scratch) readTimes(in *cursor, times []int64, c *chunk) {
 	if times[0] != c.mint || times[last] != c.maxt || !t.rises() && !rising(times) {
 		in.fail(errTimes)
 	}
-	column = column[:len(column)-len(in.buf)]
-	// A column of very few bytes is nearly a line, and is decoded as fast as it is copied.
-	if in.err == nil && len(times) >= minCachedCount && len(column) > 8+len(times)/16 {
-		cached.encoded = append(cached.encoded[:0], column...)
-		cached.times = append(cached.times[:0], times...)
+	if in.err == nil {
+		cached.offer(column[:len(column)-len(in.buf)], times)
 	}
 }
 

@@ -18,7 +18,7 @@ func bitsFloats(v []int64) []float64 {
 }
 
 // extended lengthens s by n elements, whose contents are arbitrary.
-func extended[E int64 | uint64 | float64 | byte | Histogram](s []E, n int) []E {
+func extended[E int64 | uint16 | float64 | Histogram](s []E, n int) []E {
 	return slices.Grow(s, n)[:len(s)+n]
 }
 
