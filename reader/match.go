@@ -80,7 +80,7 @@ func (s *snapshot) matchOrdinary(ctx context.Context, req *request, parts []*par
 	)
 	if s.mayHaveKeys() {
 		catalogue.Go(func() (err error) {
-			keys, err = matchKeys(ctx, s.view, req.matchers)
+			keys, err = s.matchKeys(ctx, req.matchers, req.mint)
 			return err
 		})
 	}

@@ -133,7 +133,8 @@ func emptied[T any](s []T) []T {
 	return s[:0]
 }
 
-// Trust lets the batch use the label reserved for Redis keys, and times any distance ahead.
+// Trust lets the batch use the label reserved for Redis keys, times any distance ahead, and more
+// series than a bucket's limit.
 func (b *Batch) Trust() {
 	b.trusted, b.latest = true, records.MaxTimestamp
 }

@@ -122,7 +122,8 @@ func (w *Writer) name(b *Batch, s *batchSeries, bucket *openBucket) error {
 		return nil
 	}
 	if e.flags&entryNamed == 0 {
-		if limit := w.options.Limits.SeriesPerBucket; table.named >= limit {
+		// A trusted batch's samples and records belong together, so none is left out.
+		if limit := w.options.Limits.SeriesPerBucket; table.named >= limit && !b.trusted {
 			return fmt.Errorf("bucket %s already holds %d series (--limits.series-per-bucket)", bucket.bucket, limit)
 		}
 		table.named++

@@ -40,14 +40,14 @@ type appFlags struct {
 }
 
 func (f *appFlags) validate() error {
-	return requirePositive(
+	return errors.Join(f.respFlags.validate(), requirePositive(
 		positive{"--cache.memory-size", int64(f.CacheMemorySize)},
 		positive{"--query.max-series", int64(f.MaxSeries)},
 		positive{"--query.max-samples", int64(f.MaxSamples)},
 		positive{"--query.timeout", int64(f.Timeout)},
 		positive{"--query.max-concurrency", int64(f.MaxConcurrency)},
 		positive{"--query.lookback-delta", int64(f.Lookback)},
-	)
+	))
 }
 
 // app is a running writer or replica, as its front ends see it. On a replica DB.Writer() is nil.
