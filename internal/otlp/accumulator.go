@@ -1,0 +1,315 @@
+package otlp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/storage"
+	"github.com/prometheus/prometheus/tsdb/chunkenc"
+	"go.opentelemetry.io/collector/pdata/pcommon"
+
+	"github.com/varve-tsdb/varve/writer"
+)
+
+const (
+	sweepInterval = time.Minute
+	// sweepRecords bounds one batch of deletions, and so the time for which requests wait behind it.
+	sweepRecords = 50_000
+)
+
+var (
+	errNoRoom    = errors.New("there is no room for another delta stream within --limits.delta-memory")
+	errForgotten = errors.New("the delta is older than samples of its series whose total was forgotten after --otlp.delta-idle")
+)
+
+// accumulator holds the running totals. Its memory always equals the state records submitted to the writer:
+// a request changes copies, and they replace the originals only once its batch is submitted.
+type accumulator struct {
+	options                 Options
+	streamGauge, bytesGauge prometheus.Gauge
+	stop                    context.CancelFunc
+	stopped                 chan struct{}
+
+	// turn is held from reading a stream until its batch is submitted, and guards the fields below.
+	turn    chan struct{}
+	streams map[streamKey]*stream // nil until loaded
+	bytes   int64
+}
+
+func newAccumulator(o Options) *accumulator {
+	gauge := func(name, help string) prometheus.Gauge {
+		return promauto.With(o.Registerer).NewGauge(prometheus.GaugeOpts{Name: name, Help: help})
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	a := &accumulator{
+		options: o, stop: stop, stopped: make(chan struct{}), turn: make(chan struct{}, 1),
+		streamGauge: gauge("varve_otlp_delta_streams", "Delta streams whose running total is held."),
+		bytesGauge:  gauge("varve_otlp_delta_bytes", "Memory for delta streams, as counted against --limits.delta-memory."),
+	}
+	go a.sweepLoop(ctx)
+	return a
+}
+
+func (a *accumulator) close() {
+	a.stop()
+	<-a.stopped
+}
+
+// lock takes the turn, with the streams loaded.
+func (a *accumulator) lock(ctx context.Context) error {
+	select {
+	case a.turn <- struct{}{}:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	if a.streams != nil {
+		return nil
+	}
+	streams, err := loadStreams(ctx, a.options.Reader)
+	if err != nil {
+		<-a.turn
+		return fmt.Errorf("loading the totals of delta streams: %w", err)
+	}
+	a.streams = streams
+	for _, s := range streams {
+		a.bytes += s.bytes()
+	}
+	return nil
+}
+
+func (a *accumulator) unlock() {
+	a.streamGauge.Set(float64(len(a.streams)))
+	a.bytesGauge.Set(float64(a.bytes))
+	<-a.turn
+}
+
+// submit puts a request's samples, the totals that its deltas give and the changes of state into one batch, and submits it.
+func (a *accumulator) submit(ctx context.Context, t *translation, batch *writer.Batch) (writer.Receipt, error) {
+	t.drainTo(batch)
+	if len(t.deltas) == 0 {
+		return a.options.Writer.Submit(ctx, batch)
+	}
+	groups := groupByStream(t.deltas)
+	if err := a.lock(ctx); err != nil {
+		return writer.Receipt{}, err
+	}
+	defer a.unlock()
+
+	changed, bytes, now := map[streamKey]*stream{}, a.bytes, time.Now().UnixMilli()
+	for _, group := range groups {
+		key, s := group[0].stream, stream{}
+		var before int64
+		if old := a.streams[key]; old != nil {
+			s, before = *old, old.bytes()
+		} else if bytes >= a.options.MaxDeltaBytes {
+			t.rejectDeltas(group, errNoRoom)
+			continue
+		} else {
+			n, err := a.countForgotten(ctx, group, now)
+			if err != nil {
+				return writer.Receipt{}, err
+			}
+			t.rejectDeltas(group[:n], errForgotten)
+			group = group[n:]
+		}
+		added := t.addDeltas(&s, group, now)
+		if err := t.tooLarge(); err != nil {
+			return writer.Receipt{}, err
+		}
+		if len(added) == 0 {
+			continue
+		}
+		t.drainTo(batch)
+		due := s.expired(now)
+		if bytes-before+s.bytes() > a.options.MaxDeltaBytes {
+			due = max(due, len(added)) // Out of room, a stream keeps its total and shortens its window.
+		}
+		putChanges(batch, key, &s, added, due)
+		changed[key], bytes = &s, bytes-before+s.bytes()
+	}
+	receipt, err := a.options.Writer.Submit(ctx, batch)
+	if err != nil {
+		return receipt, err
+	}
+	for key, s := range changed {
+		a.streams[key] = s
+	}
+	a.bytes = bytes
+	return receipt, nil
+}
+
+// groupByStream returns each stream's deltas in order, the streams as they first appear.
+func groupByStream(deltas []incomingDelta) (groups [][]*incomingDelta) {
+	type event struct {
+		stream streamKey
+		id     uint64
+	}
+	index, seen := map[streamKey]int{}, map[event]uint64{}
+	for i := range deltas {
+		d := &deltas[i]
+		if d.instant {
+			// Equal events in one request all count; a resend numbers them the same way again.
+			e := event{d.stream, d.id}
+			d.id = hashNumber(d.id, seen[e])
+			seen[e]++
+		}
+		at, ok := index[d.stream]
+		if !ok {
+			at, index[d.stream], groups = len(groups), len(groups), append(groups, nil)
+		}
+		groups[at] = append(groups[at], d)
+	}
+	for _, group := range groups {
+		slices.SortFunc(group, func(a, b *incomingDelta) int { return compareDeltas(a.delta, b.delta) })
+	}
+	return groups
+}
+
+func (t *translation) rejectDeltas(deltas []*incomingDelta, cause error) {
+	if len(deltas) > 0 {
+		t.reject(len(deltas), fmt.Errorf("%s: %w", deltas[0].series, cause))
+	}
+}
+
+// addDeltas adds to s those of its deltas that count, translates every total that they change, and returns them.
+func (t *translation) addDeltas(s *stream, group []*incomingDelta, now int64) (added []delta) {
+	for i, d := range group {
+		err := s.admit(d.delta, now)
+		switch {
+		case err == nil && (i == 0 || compareDeltas(d.delta, group[i-1].delta) != 0):
+			d.arrived = now
+			added = append(added, d.delta)
+			t.samples = append(t.samples, d.exemplars...)
+		case err == nil || errors.Is(err, errRepeat):
+			t.repeated++
+		default:
+			t.rejectDeltas(group[i:i+1], err)
+		}
+	}
+	if len(added) == 0 {
+		return nil
+	}
+	carrier := group[0]
+	s.add(added, func(end int64, total amount) {
+		carrier.point.SetStartTimestamp(pcommon.Timestamp(s.start() * 1e6))
+		carrier.point.SetTimestamp(pcommon.Timestamp(end * 1e6))
+		setAmount(carrier.point, total)
+		if err := t.translate(carrier.from); err != nil {
+			t.reject(0, fmt.Errorf("the total of %s: %w", carrier.series, err))
+		}
+	})
+	return added
+}
+
+// putChanges folds the oldest due deltas of s, and records that and the added ones.
+func putChanges(batch *writer.Batch, key streamKey, s *stream, added []delta, due int) {
+	var folded []delta
+	if due > 0 {
+		folded = s.fold(due)
+		batch.Put(key.baseKey(), s.base.value())
+	}
+	// A delta that is added and folded at once never needs a record.
+	for _, d := range added {
+		if _, gone := slices.BinarySearchFunc(folded, d, compareDeltas); !gone {
+			batch.Put(key.deltaKey(d), d.value())
+		}
+	}
+	for _, d := range folded {
+		if _, fresh := slices.BinarySearchFunc(added, d, compareDeltas); !fresh {
+			batch.Put(key.deltaKey(d), nil)
+		}
+	}
+}
+
+// countForgotten returns how many of a new stream's first deltas lie among stored samples. They may be a resend from
+// before the stream expired, and a total that starts again from zero must not overwrite what was acknowledged then.
+func (a *accumulator) countForgotten(ctx context.Context, group []*incomingDelta, now int64) (int, error) {
+	first := group[0]
+	if first.end > now-lateWindow.Milliseconds() {
+		return 0, nil // Too new to have been counted and then forgotten.
+	}
+	hints := &storage.SelectHints{Start: first.end, End: group[len(group)-1].end + a.options.DeltaIdle.Milliseconds()}
+	querier, err := a.options.Reader.Querier(hints.Start, hints.End)
+	if err != nil {
+		return 0, err
+	}
+	defer func() { _ = querier.Close() }()
+	var matchers []*labels.Matcher
+	first.series.Range(func(l labels.Label) {
+		matchers = append(matchers, labels.MustNewMatcher(labels.MatchEqual, l.Name, l.Value))
+	})
+	set := querier.Select(ctx, false, hints, matchers...)
+	n := 0
+	for set.Next() {
+		if !labels.Equal(set.At().Labels(), first.series) {
+			continue
+		}
+		it := set.At().Iterator(nil)
+		for n < len(group) && it.Seek(group[n].end) != chunkenc.ValNone {
+			n++
+		}
+		return n, it.Err()
+	}
+	return 0, set.Err()
+}
+
+func (a *accumulator) sweepLoop(ctx context.Context) {
+	defer close(a.stopped)
+	// An outage of ours is not the senders' silence: they get time to come back before anything expires.
+	for wait := lateWindow; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(wait):
+		}
+		more, err := a.sweep(ctx)
+		if wait = sweepInterval; more {
+			wait = 0
+		}
+		if err != nil && ctx.Err() == nil {
+			a.options.Logger.Warn("Could not expire idle delta streams", "err", err)
+		}
+	}
+}
+
+// sweep forgets idle streams, in the store and in memory, and reports whether it left some for another batch.
+func (a *accumulator) sweep(ctx context.Context) (more bool, err error) {
+	if err := a.lock(ctx); err != nil {
+		return false, err
+	}
+	defer a.unlock()
+	batch := a.options.Writer.NewBatch()
+	defer batch.Release()
+	var idle []streamKey
+	cutoff, deleted := time.Now().Add(-a.options.DeltaIdle).UnixMilli(), 0
+	for key, s := range a.streams {
+		if max(s.arrived, s.newest()) >= cutoff {
+			continue
+		}
+		if more = deleted >= sweepRecords; more {
+			break
+		}
+		batch.Put(key.baseKey(), nil)
+		for _, d := range s.recent {
+			batch.Put(key.deltaKey(d), nil)
+		}
+		idle, deleted = append(idle, key), deleted+1+len(s.recent)
+	}
+	if len(idle) == 0 {
+		return false, nil
+	}
+	if _, err := a.options.Writer.Submit(ctx, batch); err != nil {
+		return false, err
+	}
+	for _, key := range idle {
+		a.bytes -= a.streams[key].bytes()
+		delete(a.streams, key)
+	}
+	return more, nil
+}

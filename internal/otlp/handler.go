@@ -1,0 +1,186 @@
+// Package otlp receives OpenTelemetry metrics over HTTP. Prometheus's translator names the series; this package
+// adds the protocol's status codes and turns deltas into durable running totals, as docs/rfc/deltas.md describes.
+package otlp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/prometheus/config"
+	"go.opentelemetry.io/collector/pdata/pmetric"
+	"go.opentelemetry.io/collector/pdata/pmetric/pmetricotlp"
+	"google.golang.org/genproto/googleapis/rpc/status"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/varve-tsdb/varve/reader"
+	"github.com/varve-tsdb/varve/writer"
+)
+
+// MinDeltaIdle keeps a stream for as long as a late delta or a resend may still be counted.
+const MinDeltaIdle = lateWindow
+
+// Options configures a Handler. Only Writer and Reader are required.
+type Options struct {
+	Writer *writer.Writer
+	Reader *reader.Reader
+	// Settings returns the otlp section of the prometheus.yml in force.
+	Settings func() config.OTLPConfig
+	// Lookback is PromQL's; it sets the spacing of target_info samples.
+	Lookback time.Duration
+	// MaxRequestBytes bounds a body after decompression.
+	MaxRequestBytes int64
+	// MaxDeltaBytes bounds the memory for running totals and recent deltas.
+	MaxDeltaBytes int64
+	// DeltaIdle is how long a delta stream may be silent before its total is forgotten; at least MinDeltaIdle.
+	DeltaIdle  time.Duration
+	Logger     *slog.Logger
+	Registerer prometheus.Registerer
+}
+
+// Handler serves OTLP/HTTP metric exports.
+type Handler struct {
+	options  Options
+	deltas   *accumulator
+	requests *prometheus.CounterVec
+	points   *prometheus.CounterVec
+}
+
+// New returns a Handler, which must be closed before the writer.
+func New(o Options) *Handler {
+	if o.Settings == nil {
+		o.Settings = func() config.OTLPConfig { return config.DefaultOTLPConfig }
+	}
+	if o.MaxRequestBytes <= 0 {
+		o.MaxRequestBytes = 64 << 20
+	}
+	if o.MaxDeltaBytes <= 0 {
+		o.MaxDeltaBytes = 512 << 20
+	}
+	if o.DeltaIdle <= 0 {
+		o.DeltaIdle = time.Hour
+	}
+	o.DeltaIdle = max(o.DeltaIdle, MinDeltaIdle)
+	if o.Logger == nil {
+		o.Logger = slog.New(slog.DiscardHandler)
+	}
+	counter := func(name, help, label string) *prometheus.CounterVec {
+		return promauto.With(o.Registerer).NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, []string{label})
+	}
+	return &Handler{
+		options:  o,
+		deltas:   newAccumulator(o),
+		requests: counter("varve_otlp_requests_total", "OTLP requests, by the status of the reply.", "code"),
+		points:   counter("varve_otlp_points_total", "Data points in acknowledged OTLP requests: stored, repeated (deltas counted before) or rejected.", "outcome"),
+	}
+}
+
+// Close stops the expiry of idle delta streams.
+func (h *Handler) Close() { h.deltas.close() }
+
+// refusal is an error that sending the same request again cannot mend.
+type refusal struct {
+	status int
+	cause  string
+}
+
+func (r *refusal) Error() string { return r.cause }
+
+func refusef(status int, format string, args ...any) error {
+	return &refusal{status: status, cause: fmt.Sprintf(format, args...)}
+}
+
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	contentType, err := contentTypeOf(r)
+	var (
+		metrics pmetric.Metrics
+		reply   []byte
+	)
+	if err == nil {
+		metrics, err = readRequest(r, contentType, h.options.MaxRequestBytes)
+	}
+	if err == nil {
+		reply, err = h.export(r.Context(), metrics, contentType)
+	}
+	code := http.StatusOK
+	if err != nil {
+		code, reply = failure(err, contentType)
+	}
+	if code == http.StatusServiceUnavailable {
+		w.Header().Set("Retry-After", "1")
+	}
+	h.requests.WithLabelValues(strconv.Itoa(code)).Inc()
+	w.Header().Set("Content-Type", contentType)
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(code)
+	_, _ = w.Write(reply) // A sender that misses the reply sends again.
+}
+
+// export stores the metrics and returns the body of the reply once they are durable.
+func (h *Handler) export(ctx context.Context, metrics pmetric.Metrics, contentType string) ([]byte, error) {
+	total := metrics.DataPointCount()
+	t := newTranslation(h.options)
+	if err := t.addRequest(ctx, metrics); err != nil {
+		return nil, err
+	}
+	batch := h.options.Writer.NewBatch()
+	receipt, err := h.deltas.submit(ctx, t, batch)
+	batch.Release()
+	if err != nil {
+		return nil, err
+	}
+	// Commits are in order, so this also waits for the original of any delta that was skipped as a repeat.
+	if err := receipt.Commit.Wait(ctx); err != nil {
+		return nil, err
+	}
+	if receipt.Refused > 0 {
+		// The writer counts samples, of which a point may have several.
+		t.reject(min(receipt.Refused, total-t.rejected-t.repeated), receipt.Cause)
+	}
+	h.points.WithLabelValues("stored").Add(float64(total - t.rejected - t.repeated))
+	h.points.WithLabelValues("repeated").Add(float64(t.repeated))
+	h.points.WithLabelValues("rejected").Add(float64(t.rejected))
+
+	response := pmetricotlp.NewExportResponse()
+	if t.cause != nil {
+		response.PartialSuccess().SetRejectedDataPoints(int64(t.rejected))
+		response.PartialSuccess().SetErrorMessage(message(t.cause))
+	}
+	if contentType == jsonType {
+		return response.MarshalJSON()
+	}
+	return response.MarshalProto()
+}
+
+// failure gives the status and the google.rpc.Status body for an error. All but refusals are worth a retry.
+func failure(err error, contentType string) (int, []byte) {
+	code, body := http.StatusServiceUnavailable, &status.Status{Code: int32(codes.Unavailable), Message: message(err)}
+	if r, ok := errors.AsType[*refusal](err); ok {
+		code, body.Code = r.status, int32(codes.InvalidArgument)
+	}
+	marshal := proto.Marshal
+	if contentType == jsonType {
+		marshal = protojson.Marshal
+	}
+	encoded, _ := marshal(body) // Only invalid UTF-8 could fail, and message removes it.
+	return code, encoded
+}
+
+// message makes an error fit for a reply. It may quote the sender's text, of any length; the cause comes last.
+func message(err error) string {
+	const keep = 500
+	text := err.Error()
+	if len(text) > 2*keep {
+		text = text[:keep] + "…" + text[len(text)-keep:]
+	}
+	return strings.ToValidUTF8(text, "\uFFFD")
+}

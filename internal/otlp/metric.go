@@ -1,0 +1,104 @@
+package otlp
+
+import (
+	"iter"
+
+	"go.opentelemetry.io/collector/pdata/pcommon"
+	"go.opentelemetry.io/collector/pdata/pmetric"
+
+	"github.com/varve-tsdb/varve/records"
+)
+
+// point is what every type of data point has.
+type point interface {
+	Attributes() pcommon.Map
+	StartTimestamp() pcommon.Timestamp
+	SetStartTimestamp(pcommon.Timestamp)
+	Timestamp() pcommon.Timestamp
+	SetTimestamp(pcommon.Timestamp)
+	Flags() pmetric.DataPointFlags
+}
+
+// pointSlice is what every type of data point slice has.
+type pointSlice[P any] interface {
+	Len() int
+	At(int) P
+	AppendEmpty() P
+}
+
+// aggregated is the data of a metric that has a temporality.
+type aggregated interface {
+	AggregationTemporality() pmetric.AggregationTemporality
+	SetAggregationTemporality(pmetric.AggregationTemporality)
+}
+
+func milliseconds(t pcommon.Timestamp) int64 { return int64(t) / 1e6 }
+
+// relabelCumulative returns the kind of m as it was sent, unit aside, and marks a delta metric as cumulative,
+// so that the translator names and types it as the running total that it will become.
+func relabelCumulative(m pmetric.Metric) (kind records.Kind) {
+	var data aggregated
+	switch m.Type() {
+	case pmetric.MetricTypeGauge:
+		return records.Kind{Type: records.MetricGauge}
+	case pmetric.MetricTypeSummary:
+		return records.Kind{Type: records.MetricSummary}
+	case pmetric.MetricTypeSum:
+		kind.Type, kind.Monotonic, data = records.MetricSum, m.Sum().IsMonotonic(), m.Sum()
+	case pmetric.MetricTypeHistogram:
+		kind.Type, data = records.MetricHistogram, m.Histogram()
+	case pmetric.MetricTypeExponentialHistogram:
+		kind.Type, data = records.MetricExponentialHistogram, m.ExponentialHistogram()
+	default:
+		return kind
+	}
+	switch data.AggregationTemporality() {
+	case pmetric.AggregationTemporalityCumulative:
+		kind.Temporality = records.TemporalityCumulative
+	case pmetric.AggregationTemporalityDelta:
+		kind.Temporality = records.TemporalityDelta
+		data.SetAggregationTemporality(pmetric.AggregationTemporalityCumulative)
+	}
+	return kind
+}
+
+// splitPoints empties m, yielding each of its points along with a metric like m that holds that point alone.
+func splitPoints(m pmetric.Metric) iter.Seq2[pmetric.Metric, point] {
+	switch m.Type() {
+	case pmetric.MetricTypeGauge:
+		return split(m, func(m pmetric.Metric) pmetric.NumberDataPointSlice { return m.Gauge().DataPoints() }, pmetric.NewNumberDataPointSlice())
+	case pmetric.MetricTypeSum:
+		return split(m, func(m pmetric.Metric) pmetric.NumberDataPointSlice { return m.Sum().DataPoints() }, pmetric.NewNumberDataPointSlice())
+	case pmetric.MetricTypeHistogram:
+		return split(m, func(m pmetric.Metric) pmetric.HistogramDataPointSlice { return m.Histogram().DataPoints() }, pmetric.NewHistogramDataPointSlice())
+	case pmetric.MetricTypeExponentialHistogram:
+		return split(m, func(m pmetric.Metric) pmetric.ExponentialHistogramDataPointSlice {
+			return m.ExponentialHistogram().DataPoints()
+		}, pmetric.NewExponentialHistogramDataPointSlice())
+	case pmetric.MetricTypeSummary:
+		return split(m, func(m pmetric.Metric) pmetric.SummaryDataPointSlice { return m.Summary().DataPoints() }, pmetric.NewSummaryDataPointSlice())
+	}
+	return func(func(pmetric.Metric, point) bool) {}
+}
+
+func split[P interface {
+	point
+	MoveTo(P)
+}, S interface {
+	pointSlice[P]
+	MoveAndAppendTo(S)
+}](m pmetric.Metric, pointsOf func(pmetric.Metric) S, taken S) iter.Seq2[pmetric.Metric, point] {
+	return func(yield func(pmetric.Metric, point) bool) {
+		pointsOf(m).MoveAndAppendTo(taken)
+		m.Metadata().Clear() // Unused, and it would be copied for every point.
+		for i := range taken.Len() {
+			single := pmetric.NewMetric()
+			m.CopyTo(single)
+			p := pointsOf(single).AppendEmpty()
+			taken.At(i).MoveTo(p)
+			if !yield(single, p) {
+				return
+			}
+		}
+	}
+}

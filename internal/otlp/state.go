@@ -1,0 +1,95 @@
+package otlp
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"fmt"
+	"math"
+
+	"github.com/varve-tsdb/varve/lsm"
+	"github.com/varve-tsdb/varve/reader"
+	"github.com/varve-tsdb/varve/records"
+)
+
+// A stream is one record for its base and one for each recent delta:
+//
+//	base key:  'd' | fingerprint (16) | metric type (1)
+//	delta key: base key | end u64 | id u64
+//	value:     start | end | arrived (uvarints) | amount
+const (
+	stateTag      = 'd'
+	baseKeyLength = 1 + 16 + 1
+)
+
+func statePrefix() []byte {
+	return records.AppendGlobalKey(make([]byte, 0, 40), records.TypeState, []byte{stateTag})
+}
+
+func (k streamKey) baseKey() []byte {
+	key := binary.BigEndian.AppendUint64(statePrefix(), k.series.Hi)
+	return append(binary.BigEndian.AppendUint64(key, k.series.Lo), byte(k.kind))
+}
+
+func (k streamKey) deltaKey(d delta) []byte {
+	return binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(k.baseKey(), uint64(d.end)), d.id)
+}
+
+func (d delta) value() []byte {
+	value := make([]byte, 0, 18+len(d.data))
+	for _, t := range []int64{d.start, d.end, d.arrived} {
+		value = binary.AppendUvarint(value, uint64(t))
+	}
+	return append(value, d.data...)
+}
+
+// loadStreams reads every stream from the store, pending writes included.
+func loadStreams(ctx context.Context, r *reader.Reader) (map[streamKey]*stream, error) {
+	querier, err := r.Open(0, math.MaxInt64)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = querier.Close() }()
+	prefix := statePrefix()
+	found, err := querier.Records(ctx, []lsm.Query{{Segment: records.GlobalSegment, Start: prefix, End: records.PrefixEnd(prefix)}})
+	if err != nil {
+		return nil, err
+	}
+	streams := map[streamKey]*stream{}
+	for _, record := range found[0] {
+		if value := record.Operands[len(record.Operands)-1]; len(value) > 0 {
+			if err := restore(streams, record.Key[len(prefix)-1:], value); err != nil {
+				return nil, fmt.Errorf("record %x: %w", record.Key, err)
+			}
+		}
+	}
+	return streams, nil
+}
+
+// restore adds one record to streams. Key order brings a stream's base first and then its deltas, oldest first.
+func restore(streams map[streamKey]*stream, suffix, value []byte) error {
+	in := decoder{rest: value}
+	d := delta{start: int64(in.uvarint()), end: int64(in.uvarint()), arrived: int64(in.uvarint())}
+	d.data = bytes.Clone(in.rest)
+	a, err := decodeAmount(d.data)
+	if err != nil || len(suffix) != baseKeyLength && len(suffix) != baseKeyLength+16 {
+		return errBadState
+	}
+	key := streamKey{
+		series: records.Fingerprint{Hi: binary.BigEndian.Uint64(suffix[1:]), Lo: binary.BigEndian.Uint64(suffix[9:])},
+		kind:   records.MetricType(suffix[17]),
+	}
+	if (a.width > 0) != (key.kind == records.MetricExponentialHistogram) {
+		return errBadState
+	}
+	if len(suffix) == baseKeyLength {
+		streams[key] = &stream{base: d, total: a, arrived: d.arrived}
+		return nil
+	}
+	if streams[key] == nil {
+		streams[key] = &stream{}
+	}
+	d.id = binary.BigEndian.Uint64(suffix[baseKeyLength+8:])
+	streams[key].add([]delta{d}, func(int64, amount) {})
+	return nil
+}

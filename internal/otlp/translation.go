@@ -1,0 +1,263 @@
+package otlp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/prometheus/prometheus/model/exemplar"
+	"github.com/prometheus/prometheus/model/histogram"
+	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/prometheus/model/value"
+	"github.com/prometheus/prometheus/storage"
+	translator "github.com/prometheus/prometheus/storage/remote/otlptranslator/prometheusremotewrite"
+	"go.opentelemetry.io/collector/pdata/pcommon"
+	"go.opentelemetry.io/collector/pdata/pmetric"
+
+	"github.com/varve-tsdb/varve/records"
+	"github.com/varve-tsdb/varve/writer"
+)
+
+const (
+	// maxExpansion is how many times the request size limit its samples may take in memory. A histogram's
+	// labels are sent once and repeated for each bucket, so the size of the request alone does not bound them.
+	maxExpansion   = 8
+	sampleOverhead = 192
+	// maxTargetInfoGap is the longest pause between a resource's points that target_info is made to span.
+	maxTargetInfoGap = time.Hour
+)
+
+// sample is one append of the translator.
+type sample struct {
+	labels    labels.Labels
+	start, t  int64
+	value     float64
+	histogram *histogram.Histogram
+	family    string
+	metadata  records.Metadata
+	exemplars []exemplar.Exemplar
+	// onlyExemplars marks a delta's sample, whose value gives way to the running total.
+	onlyExemplars bool
+}
+
+// source is a metric along with all that its series' labels come from.
+type source struct {
+	resource pcommon.Resource
+	scope    pmetric.ScopeMetrics
+	metric   pmetric.Metric
+	kind     records.Kind
+}
+
+// translation turns one request into samples. The translator gives up on a metric at its first bad point and does
+// not tell which point a sample came from, so it is given one point at a time.
+type translation struct {
+	storage.AppenderTransaction // never called by the translator
+
+	writer    *writer.Writer
+	settings  translator.Settings
+	converter *translator.PrometheusConverter
+	// frame is the request that the translator sees; a source's parts are moved in and out of it.
+	frame     pmetric.Metrics
+	kind      records.Kind
+	bytesLeft int64
+
+	samples            []sample
+	deltas             []incomingDelta
+	rejected, repeated int
+	// cause is why the first point was rejected, or else a warning.
+	cause error
+}
+
+func newTranslation(o Options) *translation {
+	c := o.Settings()
+	t := &translation{
+		writer:    o.Writer,
+		frame:     pmetric.NewMetrics(),
+		bytesLeft: maxExpansion * min(o.MaxRequestBytes, math.MaxInt64/maxExpansion),
+		settings: translator.Settings{
+			DisableTargetInfo:                    true,
+			LookbackDelta:                        o.Lookback,
+			AllowUTF8:                            !c.TranslationStrategy.ShouldEscape(),
+			AddMetricSuffixes:                    c.TranslationStrategy.ShouldAddSuffixes(),
+			ConvertHistogramsToNHCB:              c.ConvertHistogramsToNHCB,
+			KeepIdentifyingResourceAttributes:    c.KeepIdentifyingResourceAttributes,
+			LabelNamePreserveMultipleUnderscores: c.LabelNamePreserveMultipleUnderscores,
+			LabelNameUnderscoreSanitization:      c.LabelNameUnderscoreSanitization,
+			PromoteResourceAttributes:            translator.NewPromoteResourceAttributes(c),
+			PromoteScopeMetadata:                 c.PromoteScopeMetadata,
+		},
+	}
+	t.frame.ResourceMetrics().AppendEmpty().ScopeMetrics().AppendEmpty().Metrics().AppendEmpty()
+	t.converter = translator.NewPrometheusConverter(t)
+	return t
+}
+
+func (t *translation) reject(points int, cause error) {
+	if t.cause == nil || t.rejected == 0 && points > 0 {
+		t.cause = cause
+	}
+	t.rejected += points
+}
+
+// tooLarge reports whether the request as a whole must be refused.
+func (t *translation) tooLarge() error {
+	if t.bytesLeft >= 0 {
+		return nil
+	}
+	return refusef(http.StatusRequestEntityTooLarge, "the request's samples take more than %d times --limits.request-size", maxExpansion)
+}
+
+// addRequest translates all but the deltas, which it sets aside. It takes the points out of metrics.
+func (t *translation) addRequest(ctx context.Context, metrics pmetric.Metrics) error {
+	for _, rm := range metrics.ResourceMetrics().All() {
+		var times []pcommon.Timestamp
+		resourceID := hashAttributes(0, rm.Resource().Attributes())
+		for _, sm := range rm.ScopeMetrics().All() {
+			scopeID := hashAttributes(hashStrings(resourceID, sm.Scope().Name(), sm.Scope().Version()), sm.Scope().Attributes())
+			for _, m := range sm.Metrics().All() {
+				from := source{resource: rm.Resource(), scope: sm, kind: relabelCumulative(m)}
+				for single, p := range splitPoints(m) {
+					from.metric = single
+					if err := t.addPoint(from, p, scopeID); err != nil {
+						t.reject(1, fmt.Errorf("metric %q: %w", m.Name(), err))
+					} else {
+						times = append(times, p.Timestamp())
+					}
+					if err := errors.Join(t.tooLarge(), ctx.Err()); err != nil {
+						return err
+					}
+				}
+			}
+		}
+		t.addTargetInfo(rm.Resource(), times)
+	}
+	return t.tooLarge()
+}
+
+func (t *translation) addPoint(from source, p point, scopeID uint64) error {
+	if p.Timestamp() == 0 {
+		return errors.New("the point has no timestamp")
+	}
+	first := len(t.samples)
+	if err := t.translate(from); err != nil {
+		return err
+	}
+	if from.kind.Temporality != records.TemporalityDelta || p.Flags().NoRecordedValue() {
+		return nil
+	}
+	d, err := newIncomingDelta(from, p, scopeID, t.samples[first:])
+	t.samples = t.samples[:first]
+	if err == nil {
+		t.bytesLeft -= int64(len(d.data)) + 4*sampleOverhead
+		t.deltas = append(t.deltas, d)
+	}
+	return err
+}
+
+// addTargetInfo has the translator cover the times of a resource's points, by showing it a gauge at both ends of each stretch.
+func (t *translation) addTargetInfo(resource pcommon.Resource, times []pcommon.Timestamp) {
+	t.settings.DisableTargetInfo = false
+	defer func() { t.settings.DisableTargetInfo = true }()
+	slices.Sort(times)
+	for len(times) > 0 && t.bytesLeft >= 0 {
+		n := 1
+		for n < len(times) && times[n]-times[n-1] <= pcommon.Timestamp(maxTargetInfoGap) {
+			n++
+		}
+		ends := pmetric.NewMetric()
+		ends.SetName("ends")
+		points := ends.SetEmptyGauge().DataPoints()
+		points.AppendEmpty().SetTimestamp(times[0])
+		points.AppendEmpty().SetTimestamp(times[n-1])
+		first := len(t.samples)
+		if err := t.translate(source{resource, pmetric.NewScopeMetrics(), ends, records.Kind{Type: records.MetricGauge}}); err != nil {
+			t.reject(0, fmt.Errorf("target_info: %w", err))
+			return
+		}
+		t.samples = slices.Delete(t.samples, first, first+points.Len())
+		times = times[n:]
+	}
+}
+
+// translate adds all of a source's samples, or none.
+func (t *translation) translate(from source) (err error) {
+	rm := t.frame.ResourceMetrics().At(0)
+	sm := rm.ScopeMetrics().At(0)
+	from.resource.MoveTo(rm.Resource())
+	from.scope.Scope().MoveTo(sm.Scope())
+	sm.SetSchemaUrl(from.scope.SchemaUrl())
+	from.metric.MoveTo(sm.Metrics().At(0))
+	first := len(t.samples)
+	defer func() {
+		rm.Resource().MoveTo(from.resource)
+		sm.Scope().MoveTo(from.scope.Scope())
+		sm.Metrics().At(0).MoveTo(from.metric)
+		// Prometheus's label builder panics on a string of 16 MiB or more.
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("cannot be translated: %v", cause)
+			t.converter.Reset(t)
+		}
+		if err != nil {
+			t.samples = t.samples[:first]
+		}
+	}()
+	t.kind = from.kind
+	warnings, err := t.converter.FromMetrics(context.Background(), t.frame, t.settings)
+	for _, warning := range warnings {
+		t.reject(0, warning)
+	}
+	return err
+}
+
+// Append receives a sample from the translator.
+func (t *translation) Append(_ storage.SeriesRef, ls labels.Labels, start, ts int64, v float64, h *histogram.Histogram, _ *histogram.FloatHistogram, o storage.AOptions) (storage.SeriesRef, error) {
+	t.bytesLeft -= int64(ls.ByteSize()) + sampleOverhead
+	if err := errors.Join(t.tooLarge(), t.writer.Check(ls, ts)); err != nil {
+		return 0, err
+	}
+	if h != nil {
+		t.bytesLeft -= 8 * int64(len(h.PositiveBuckets)+len(h.NegativeBuckets)+len(h.CustomValues))
+		if value.IsStaleNaN(h.Sum) {
+			h = &histogram.Histogram{Sum: h.Sum}
+		} else if err := h.Validate(); err != nil {
+			return 0, err
+		}
+	}
+	s := sample{
+		labels: ls, start: max(start, 0), t: ts, value: v, histogram: h, family: o.MetricFamilyName,
+		metadata:  records.Metadata{Kind: t.kind, PromType: o.Metadata.Type, Help: o.Metadata.Help},
+		exemplars: slices.Clone(o.Exemplars),
+	}
+	s.metadata.Kind.Unit = o.Metadata.Unit
+	for i := range s.exemplars {
+		if e := &s.exemplars[i]; !e.HasTs {
+			e.Ts, e.HasTs = ts, true
+		}
+	}
+	t.samples = append(t.samples, s)
+	return 0, nil
+}
+
+// drainTo moves the samples translated so far into a batch.
+func (t *translation) drainTo(b *writer.Batch) {
+	for i := range t.samples {
+		s := &t.samples[i]
+		series := b.Series(s.labels)
+		b.Describe(series, s.family, s.metadata)
+		switch {
+		case s.onlyExemplars:
+		case s.histogram != nil:
+			b.Histogram(series, s.start, s.t, records.Histogram{Int: s.histogram})
+		default:
+			b.Float(series, s.start, s.t, s.value)
+		}
+		for _, e := range s.exemplars {
+			b.Exemplar(series, e)
+		}
+	}
+	t.samples = t.samples[:0]
+}
