@@ -106,6 +106,9 @@ func (h *ImportHandler) run(r *http.Request, body io.Reader) (Report, error) {
 	}
 	report, err := sink.finish(err)
 	report.Format = format
+	if format == FormatJSONLines && report.MinTime != nil && *report.MinTime >= 1e9 && *report.MaxTime < 1<<32 {
+		report.Guesses = append(report.Guesses, "the timestamps look like seconds, but JSON lines have milliseconds, so the samples lie in early 1970")
+	}
 	return report, err
 }
 

@@ -65,6 +65,7 @@ func TestUnitOfTimestamps(t *testing.T) {
 		"seconds, end missing":   {text: "a 1 1796104653\n" + long, want: "@1796104653000", err: "cut short"},
 		"seconds without an end": {text: "a 1 1796104653\n", err: "line 1: the timestamp \"1796104653\" may be seconds or milliseconds: give --format"},
 		"small, end far":         {text: "a 1 1000\n" + long + "# EOF\n", err: "may be seconds or milliseconds"},
+		"cut within a number":    {text: "a 1 1796104653.5\na 1 17961", want: "@1796104653500", err: "cut short"},
 		"told milliseconds":      {text: "a 1 1796104653\n", given: Prometheus, want: "@1796104653"},
 	} {
 		got, _, err := parse(c.text, c.given)

@@ -115,6 +115,9 @@ func (p *parser) parseLine(raw []byte) error {
 	} else if t, err = p.parseTime(s.time); err != nil {
 		return err
 	}
+	if p.dialect == OpenMetrics && !p.lines.HadEnd() {
+		return p.bad(errors.New("the last line may have been cut short"))
+	}
 	p.series.Reset(s.labels, p.kindOf(s.labels.Get(labels.MetricName)))
 	p.series.Samples.Append(0, t, s.value, records.Histogram{})
 	if s.exemplar != nil {
@@ -139,7 +142,7 @@ func (p *parser) parseTime(text string) (int64, error) {
 	case p.dialect != Undecided:
 	case asMillis >= leastMillis, p.whole && isWhole && !looksLikeSeconds:
 		p.dialect, p.guessedMillis = Prometheus, true
-	case !p.whole && (looksLikeSeconds || !isWhole):
+	case !isWhole || looksLikeSeconds && !p.whole:
 		p.dialect = OpenMetrics
 	default:
 		return 0, stream.LineError(p.lines.Number(), fmt.Errorf(

@@ -10,7 +10,7 @@ import (
 // HeadSize is how much of the input is read ahead to tell its format.
 const HeadSize = 1 << 20
 
-// DefaultMaxLine is the default of --limits.request-size.
+// DefaultMaxLine is the default of --limits.request-size, which also bounds a line.
 const DefaultMaxLine = 64 << 20
 
 // BadLineError spoils one line; reading can go on with the next.
@@ -36,6 +36,7 @@ type Lines struct {
 	noLF    int // buf[start:noLF] has no line feed
 	noCR    int // buf[start:noCR] has no carriage return
 	afterCR bool
+	hadEnd  bool
 	maxLine int
 	number  int
 }
@@ -56,8 +57,8 @@ func (l *Lines) Head() (head []byte, whole bool) { return l.buf, l.err == io.EOF
 // Number is that of the line last read, from 1.
 func (l *Lines) Number() int { return l.number }
 
-// MaxLine is the longest line that l returns.
-func (l *Lines) MaxLine() int { return l.maxLine }
+// HadEnd is false if the line last read stopped at the end of the input.
+func (l *Lines) HadEnd() bool { return l.hadEnd }
 
 // Next returns a line without its end, valid until the next call. The error is
 // io.EOF, a *BadLineError, or one that ends the input. A line that a failing source cut
@@ -85,7 +86,8 @@ func (l *Lines) Next() ([]byte, error) {
 			return nil, io.EOF
 		}
 		line := bytes.TrimSuffix(l.buf[l.start:end], []byte{'\r'})
-		l.afterCR = end < len(l.buf) && l.buf[end] == '\r'
+		l.hadEnd = end < len(l.buf)
+		l.afterCR = l.hadEnd && l.buf[end] == '\r'
 		l.start = min(end+1, len(l.buf))
 		l.number++
 		if tooLong || len(line) > l.maxLine {
