@@ -1,6 +1,7 @@
 package records
 
 import (
+	"encoding/hex"
 	"fmt"
 	"math"
 	"math/rand/v2"
@@ -197,6 +198,18 @@ func TestWindowWithMoreRunsThanAChunkHolds(t *testing.T) {
 	w := folded(s, fiveMinuteWindow)
 	operand := AppendWindows(nil, w)
 	require.Equal(t, windowsText(w), windowsText(decodedWindows(t, 0, math.MaxInt64, operand, operand)))
+}
+
+func TestWindowGoldenBytes(t *testing.T) {
+	s := floatSeries(0, 1, 15_000, 2.5, 30_000, 0.5, 45_000, 3, 60_000, windowStale, 315_000, 7, 330_000, 7)
+	s.Append(590_000, 615_000, 0, windowHistogram(1))
+	s.Append(590_000, 630_000, 0, windowHistogram(2))
+	w := folded(s, fiveMinuteWindow)
+	const golden = "0703009ff736ab01e0a712000541008e770040008076009f800200010000c0a90701b0ea0100c0cf240190bf058190e522987501020106010101020000e08248020000000202010132005a0200000006020100000a020000000c020100004602010000322b0402000126020200000000000000e03f0201020200000201010a000a00000001020002010200020102000222050100001d0200000000000000e03f02010202000001000000000000f83f12060606"
+	require.Equal(t, golden, hex.EncodeToString(AppendWindows(nil, w)))
+	operand, err := hex.DecodeString(golden)
+	require.NoError(t, err)
+	require.Equal(t, windowsText(w), windowsText(decodedWindows(t, 0, math.MaxInt64, operand)))
 }
 
 func FuzzWindows(f *testing.F) {

@@ -89,21 +89,27 @@ func (x *execution) aggregate(e *parser.AggregateExpr, s scope) (*table, error) 
 	} else if a == nil {
 		return nil, x.rewrite(s, &e.Expr)
 	}
-	if l := x.leafOf(e.Expr, s); l != nil {
-		reserved := x.reserved
-		if t, err := x.aggregateLeaf(a, l); !errors.Is(err, errDeclined) {
-			return t, err
-		}
-		a, x.reserved = x.aggregatorFor(e, s.grid), reserved
-	}
-	return x.apply(s, func(in ...*table) (*table, error) {
+	op := func(in ...*table) (*table, error) {
 		for i := range in[0].rows {
 			if err := a.add(&in[0].rows[i]); err != nil {
 				return nil, err
 			}
 		}
 		return finish(a, in[0])
-	}, &e.Expr)
+	}
+	l := x.leafOf(e.Expr, s)
+	if l == nil {
+		return x.apply(s, op, &e.Expr)
+	}
+	t, err := x.aggregateLeaf(a, l)
+	if !errors.Is(err, errDeclined) {
+		return t, err
+	}
+	if t, err = x.materialise(l); err != nil {
+		return nil, err
+	}
+	a = x.aggregatorFor(e, s.grid)
+	return x.applyTo([]*table{t}, op, &e.Expr)
 }
 
 // aggregateLeaf aggregates the rows of a leaf as they are computed.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 	"github.com/varve-tsdb/varve/writer"
 )
 
@@ -82,7 +83,7 @@ func benchmarkRequests(b *testing.B, db *varve.DB, requests map[string]request) 
 
 // BenchmarkFleet queries the last of two hours of 100,000 series, from stored hourly buckets.
 func BenchmarkFleet(b *testing.B) {
-	db := openDB(b, testenv.NewMemBucket())
+	db := dbtest.Open(b, varve.Options{})
 	writeFleet(b, db, testenv.Fleet{Hosts: 1000, Start: fleetStart}, 480, 120)
 	lastHour := func(expr string) request { return request{expr, fleetStart + hour, fleetStart + 2*hour, 15 * second} }
 	benchmarkRequests(b, db, map[string]request{
@@ -99,7 +100,7 @@ func BenchmarkFleet(b *testing.B) {
 
 // BenchmarkMonth queries 30 days of two hosts.
 func BenchmarkMonth(b *testing.B) {
-	db := openDB(b, testenv.NewMemBucket())
+	db := dbtest.Open(b, varve.Options{})
 	writeFleet(b, db, testenv.Fleet{Hosts: 2, Start: fleetStart, Interval: time.Minute}, 30*24*60, 24*60)
 	month := func(expr string) request { return request{expr, fleetStart, fleetStart + 30*day, hour} }
 	benchmarkRequests(b, db, map[string]request{

@@ -18,7 +18,6 @@ import (
 	"github.com/prometheus/prometheus/promql/promqltest"
 	"github.com/prometheus/prometheus/storage"
 	"github.com/stretchr/testify/require"
-	"github.com/thanos-io/objstore"
 
 	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/internal/engine"
@@ -33,14 +32,6 @@ const (
 )
 
 var stale = math.Float64frombits(value.StaleNaN)
-
-func openDB(t testing.TB, bucket objstore.Bucket) *varve.DB {
-	t.Helper()
-	db, err := varve.Open(context.Background(), varve.Options{Bucket: bucket, WALInterval: time.Microsecond})
-	require.NoError(t, err)
-	t.Cleanup(func() { db.Abort() })
-	return db
-}
 
 type series struct {
 	labels  labels.Labels

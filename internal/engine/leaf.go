@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -144,7 +145,7 @@ func (l *leaf) tierWidths(tiers []reader.Tier) []int64 {
 	return widths
 }
 
-// materialise computes the leaf's table.
+// materialise computes the leaf's table, or returns nil if its series are left to Prometheus's engine.
 func (x *execution) materialise(l *leaf) (*table, error) {
 	if err := x.open(l); err != nil {
 		return nil, err
@@ -156,6 +157,9 @@ func (x *execution) materialise(l *leaf) (*table, error) {
 		t.rows = append(t.rows, row{labels: r.labels, first: r.first, values: cells, histograms: r.histograms})
 		return err
 	})
+	if errors.Is(err, errDeclined) {
+		return nil, nil
+	}
 	if err == nil && l.dropsName {
 		err = x.dropNames(t)
 	}

@@ -12,30 +12,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve-tsdb/varve"
-	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
-// testStorage has the methods of a storage.Storage that promqltest calls.
-type testStorage struct {
-	storage.Storage
-	db *varve.DB
-}
-
-func (s testStorage) Querier(mint, maxt int64) (storage.Querier, error) {
-	return s.db.Reader().Querier(mint, maxt)
-}
-
-func (s testStorage) AppenderV2(ctx context.Context) storage.AppenderV2 {
-	return s.db.Writer().AppenderV2(ctx)
-}
-
-func (s testStorage) Close() error {
-	s.db.Abort()
-	return nil
-}
-
 func newTestStorage(t testing.TB) storage.Storage {
-	return testStorage{db: openDB(t, testenv.NewMemBucket())}
+	return dbtest.NewStorage(dbtest.Open(t, varve.Options{}), nil)
 }
 
 func promqltestOpts() promql.EngineOpts {

@@ -13,8 +13,9 @@ import (
 	"github.com/prometheus/prometheus/promql"
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/records"
-	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
 var seeds = flag.Uint64("seeds", 8, "how many data sets the random tests try")
@@ -220,7 +221,7 @@ func leftToChance(first answer, again func() answer) bool {
 func TestRandomQueriesAgreeWithThePlainEngine(t *testing.T) {
 	for seed := range *seeds {
 		r := rand.New(rand.NewPCG(seed, 1))
-		db := openDB(t, testenv.NewMemBucket())
+		db := dbtest.Open(t, varve.Options{})
 		write(t, db, randomSeries(r))
 		if seed%3 == 0 {
 			require.NoError(t, db.Flush(t.Context()))
@@ -250,7 +251,7 @@ func TestRandomQueriesAgreeWithThePlainEngine(t *testing.T) {
 func TestSampleLimitFallsWhereThePlainEnginesDoes(t *testing.T) {
 	for seed := range *seeds {
 		r := rand.New(rand.NewPCG(seed, 2))
-		db := openDB(t, testenv.NewMemBucket())
+		db := dbtest.Open(t, varve.Options{})
 		write(t, db, randomSeries(r))
 		for range 40 {
 			req, opts := queryMaker{r}.request(), optsOfSeed(seed)

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/prometheus/prometheus/promql"
@@ -15,11 +16,7 @@ func (x *execution) evaluate(e parser.Expr, s scope) (*table, error) {
 		return nil, err
 	}
 	if l := x.leafOf(e, s); l != nil {
-		t, err := x.materialise(l)
-		if errors.Is(err, errDeclined) {
-			return nil, nil
-		}
-		return t, err
+		return x.materialise(l)
 	}
 	switch e := e.(type) {
 	case *parser.ParenExpr:
@@ -45,19 +42,22 @@ func (x *execution) evaluate(e parser.Expr, s scope) (*table, error) {
 // An operator computes a table from tables of floats. It leaves them unchanged if it returns errDeclined.
 type operator func(operands ...*table) (*table, error)
 
-// apply evaluates the operands, and then op, which may be nil, if it can.
-// Otherwise it splices in the operands that it has answered.
+// apply evaluates the operands and goes on as applyTo does.
 func (x *execution) apply(s scope, op operator, operands ...*parser.Expr) (*table, error) {
 	tables := make([]*table, len(operands))
-	usable := x.fast && op != nil
 	for i, operand := range operands {
 		var err error
 		if tables[i], err = x.evaluate(*operand, s); err != nil {
 			return nil, err
 		}
-		usable = usable && tables[i] != nil && !tables[i].hasHistograms()
 	}
-	if usable {
+	return x.applyTo(tables, op, operands...)
+}
+
+// applyTo applies op, which may be nil, if every operand has become a table of
+// floats. Otherwise, or if op declines, it splices in the tables that there are.
+func (x *execution) applyTo(tables []*table, op operator, operands ...*parser.Expr) (*table, error) {
+	if x.fast && op != nil && !slices.Contains(tables, nil) && !slices.ContainsFunc(tables, (*table).hasHistograms) {
 		if t, err := op(tables...); !errors.Is(err, errDeclined) {
 			return t, err
 		}
@@ -116,9 +116,7 @@ func (x *execution) rewriteAbsent(e *parser.Call, s scope) (done bool, _ error) 
 	}
 	l.dropsName = false
 	t, err := x.materialise(l)
-	if errors.Is(err, errDeclined) {
-		return false, nil
-	} else if err != nil {
+	if t == nil || err != nil {
 		return false, err
 	}
 	e.Func, e.Args[0] = parser.Functions["absent"], x.splice(l.selector, t)
