@@ -235,7 +235,7 @@ func TestCrashAtEveryRequestLeavesNoGarbage(t *testing.T) {
 			}
 
 			require.Equal(w, table{keyA: "12"}, w.durable())
-			require.NoError(w, w.writer().Writer.Close(w.ctx))
+			require.NoError(w, w.writer().Close(w.ctx))
 			w.process().collect(0)
 			w.requireNoGarbage()
 			require.Equal(w, table{keyA: "12"}, w.durable())

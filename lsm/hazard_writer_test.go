@@ -45,7 +45,7 @@ func TestHazardTwoWriters(t *testing.T) {
 		_, err := old.Submit(batch(keyA, "refused"))
 		require.ErrorIs(w, err, ErrFenced)
 		require.ErrorIs(w, old.Admit(w.ctx), ErrFenced)
-		require.ErrorIs(w, old.Writer.Close(w.ctx), ErrFenced)
+		require.ErrorIs(w, old.Close(w.ctx), ErrFenced)
 
 		successor.put(keyA, "2")
 		require.Equal(w, table{keyA: "12"}, w.durable())

@@ -62,7 +62,7 @@ func (m *model) run() {
 	for range 150 {
 		steps[m.random.IntN(len(steps))]()
 	}
-	require.NoError(m, m.writer.Writer.Close(m.ctx))
+	require.NoError(m, m.writer.Close(m.ctx))
 	require.NoError(m, m.replica.Close())
 	time.Sleep(time.Minute) // late requests land
 	m.process().collect(0)
@@ -169,7 +169,7 @@ func (m *model) reopen() {
 	old, last := m.writer, m.last
 	switch m.random.IntN(3) {
 	case 0:
-		require.NoError(m, old.Writer.Close(m.ctx))
+		require.NoError(m, old.Close(m.ctx))
 	case 1:
 		old.Abort()
 	}
@@ -226,7 +226,7 @@ func (m *model) check(v *View, all table) {
 }
 
 func (m *model) query() {
-	v, err := m.writer.Writer.View()
+	v, err := m.writer.View()
 	require.NoError(m, err)
 	defer v.Close()
 	m.check(v, m.now())
@@ -242,7 +242,7 @@ func (m *model) query() {
 
 func (m *model) snapshot() {
 	if len(m.snapshots) == 0 {
-		v, err := m.writer.Writer.View()
+		v, err := m.writer.View()
 		require.NoError(m, err)
 		m.snapshots[v] = m.now()
 		return

@@ -139,7 +139,7 @@ func TestIdleWriterNoticesOthers(t *testing.T) {
 		w.writer()
 		time.Sleep(writerPollInterval)
 		require.ErrorIs(w, writer.Err(), ErrFenced)
-		_, err := writer.Writer.View()
+		_, err := writer.View()
 		require.ErrorIs(w, err, ErrFenced)
 	})
 }
@@ -152,8 +152,8 @@ func TestCloseDrainsOrGivesUp(t *testing.T) {
 		writer.put(keyA, "2")
 		ctx, cancel := context.WithTimeout(w.ctx, time.Minute)
 		defer cancel()
-		require.NoError(w, writer.Writer.Close(ctx))
-		require.NoError(w, writer.Writer.Close(ctx))
+		require.NoError(w, writer.Close(ctx))
+		require.NoError(w, writer.Close(ctx))
 		stored, err := readAll(w.ctx, writer.Store.View(writer.process.latest()))
 		require.NoError(w, err)
 		require.Equal(w, table{keyA: "12"}, stored)
@@ -161,7 +161,7 @@ func TestCloseDrainsOrGivesUp(t *testing.T) {
 		writer = w.writer()
 		writer.faults.Kill()
 		commit := writer.submit(keyA, "3")
-		require.ErrorIs(w, writer.Writer.Close(ctx), context.DeadlineExceeded)
+		require.ErrorIs(w, writer.Close(ctx), context.DeadlineExceeded)
 		require.ErrorIs(w, commit.Wait(w.ctx), ErrClosed)
 	})
 }
