@@ -85,7 +85,7 @@ func readScrapes(tb testing.TB) (series []*Samples) {
 			Timestamps []int64
 		}
 		require.NoError(tb, lines.Decode(&line))
-		byName[line.Metric[labels.MetricName]+"\x00"+labels.FromMap(line.Metric).String()] = &Samples{T: line.Timestamps, V: line.Values}
+		byName[line.Metric["__name__"]+"\x00"+labels.FromMap(line.Metric).String()] = &Samples{T: line.Timestamps, V: line.Values}
 	}
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		series = append(series, byName[name])

@@ -128,15 +128,25 @@ func splitDecimals(digits, corrections []int64, v []float64, power float64) bool
 	return all != 0
 }
 
-func (sc *scratch) readDecimals(in *cursor, out []float64) {
+func (sc *scratch) readDecimals(in *cursor, column []float64, from, to int) {
 	head := in.byte()
 	exponent := head &^ correctionsFlag
 	if exponent > maxExponent {
 		in.fail(errors.New("a decimal exponent is out of range"))
 		return
 	}
+	t, deltas := sc.readIntsOrDeltas(in, floatBits(column), 0)
+	out := column[from:to]
 	power, patterns := powersOfTen[exponent], floatBits(out)[:len(out)]
-	switch t, deltas := sc.readIntsOrDeltas(in, patterns, 0); {
+	if deltas && len(out) > 0 {
+		skipped := int64(0)
+		for _, d := range floatBits(column[:from]) {
+			skipped += d
+		}
+		patterns[0] += skipped
+	}
+	switch {
+	case len(out) == 0:
 	case t == trend{}:
 		fill(patterns, int64(math.Float64bits(float64(patterns[0])/power)))
 	case deltas && exponent == 0:
@@ -157,9 +167,9 @@ func (sc *scratch) readDecimals(in *cursor, out []float64) {
 		}
 	}
 	if head&correctionsFlag != 0 {
-		sc.misses = extended(sc.misses[:0], len(out))
+		sc.misses = extended(sc.misses[:0], len(column))
 		sc.readInts(in, sc.misses, 0)
-		for i, correction := range sc.misses[:len(patterns)] {
+		for i, correction := range sc.misses[from:to] {
 			patterns[i] += correction
 		}
 	}

@@ -33,7 +33,7 @@ func (sc *scratch) appendTaggedFloats(dst []byte, v []float64) []byte {
 
 func (sc *scratch) readTaggedFloats(in *cursor, out []float64) {
 	if len(out) > 0 {
-		sc.readFloats(in, in.byte(), out)
+		sc.readFloats(in, in.byte(), out, 0, len(out))
 	}
 }
 
@@ -70,12 +70,13 @@ func (sc *scratch) appendFloats(dst []byte, v []float64) ([]byte, byte) {
 	return dst, enc
 }
 
-func (sc *scratch) readFloats(in *cursor, enc byte, out []float64) {
+// readFloats reads a column as long as out, and may leave rubbish outside out[from:to].
+func (sc *scratch) readFloats(in *cursor, enc byte, out []float64, from, to int) {
 	switch enc {
 	case encGorilla:
 		readXOR(in, floatBits(out))
 	case encDecimal:
-		sc.readDecimals(in, out)
+		sc.readDecimals(in, out, from, to)
 	case encFloatBits:
 		sc.readInts(in, floatBits(out), 0)
 	default:

@@ -57,11 +57,21 @@ func (sc *scratch) continues(a, b Histogram) bool {
 		return false
 	}
 	for side := range sides {
-		sc.digits, sc.misses = la.appendIndexes(sc.digits[:0], side), lb.appendIndexes(sc.misses[:0], side)
-		if a.Int != nil {
-			fell = bucketFell(sc.digits, sc.misses, intBuckets(a.Int, side), intBuckets(b.Int, side), true)
-		} else {
-			fell = bucketFell(sc.digits, sc.misses, floatBuckets(a.Float, side), floatBuckets(b.Float, side), false)
+		switch {
+		case la.buckets[side] != lb.buckets[side] || !slices.Equal(la.spans[side], lb.spans[side]):
+			sc.digits, sc.misses = la.appendIndexes(sc.digits[:0], side), lb.appendIndexes(sc.misses[:0], side)
+			if a.Int != nil {
+				fell = bucketFell(sc.digits, sc.misses, intBuckets(a.Int, side), intBuckets(b.Int, side), true)
+			} else {
+				fell = bucketFell(sc.digits, sc.misses, floatBuckets(a.Float, side), floatBuckets(b.Float, side), false)
+			}
+		case a.Int != nil:
+			fell = alignedIntsFell(intBuckets(a.Int, side), intBuckets(b.Int, side))
+		default:
+			later := floatBuckets(b.Float, side)
+			for i, count := range floatBuckets(a.Float, side) {
+				fell = fell || later[i] < count
+			}
 		}
 		if fell {
 			return false
@@ -76,6 +86,17 @@ func intBuckets(h *histogram.Histogram, side int) []int64 {
 
 func floatBuckets(h *histogram.FloatHistogram, side int) []float64 {
 	return [sides][]float64{h.PositiveBuckets, h.NegativeBuckets}[side]
+}
+
+// alignedIntsFell is bucketFell for integer histograms with the same spans, which is the usual case.
+func alignedIntsFell(a, b []int64) bool {
+	var countA, countB int64
+	for i := range a {
+		if countA, countB = countA+a[i], countB+b[i]; countB < countA {
+			return true
+		}
+	}
+	return false
 }
 
 // bucketFell reports whether a bucket of a is lower in b, or was in use and is gone.

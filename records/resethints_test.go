@@ -70,6 +70,17 @@ func TestResetHintsMatchPrometheus(t *testing.T) {
 	require.Len(t, seen, 3)
 }
 
+func TestOneFallingBucketIsAReset(t *testing.T) {
+	spans := []histogram.Span{{Length: 2}}
+	a := &histogram.Histogram{Count: 4, PositiveSpans: spans, PositiveBuckets: []int64{2, 0}}
+	b := &histogram.Histogram{Count: 6, PositiveSpans: spans, PositiveBuckets: []int64{5, -4}}
+	for _, pair := range [][]Histogram{{{Int: a}, {Int: b}}, {{Float: a.ToFloat(nil)}, {Float: b.ToFloat(nil)}}} {
+		s := &Samples{T: []int64{1, 2}, V: []float64{0, 0}, H: pair}
+		s.DeriveResetHints()
+		require.Equal(t, histogram.UnknownCounterReset, hintsOf(s)[1])
+	}
+}
+
 func TestResetHintsDoNotDependOnTheRange(t *testing.T) {
 	for seed := range 200 {
 		r := seeded(seed)

@@ -141,7 +141,7 @@ func (s *Samples) applyChunk(sc *scratch, c *chunk, mint, maxt int64) error {
 		s.H = padded(s.H, n+c.count)
 		sc.readHistograms(&in, enc == encFloatHistogram, s.V[n:], s.H[n:], max(from-1, 0), to)
 	} else {
-		sc.readFloats(&in, enc, s.V[n:])
+		sc.readFloats(&in, enc, s.V[n:], from, to)
 	}
 	if err := in.finish(); err != nil {
 		s.truncate(n)

@@ -28,6 +28,14 @@ func TestSamplesRoundTrip(t *testing.T) {
 	}
 }
 
+func TestRangeBetweenTwoSamples(t *testing.T) {
+	for _, values := range [][]float64{{1, 1, 1}, {0.1, 0.2, 0.30000000000000004}} {
+		var s Samples
+		require.NoError(t, s.Apply(AppendSamples(nil, floatSamples(0, 10, values...)), 11, 19))
+		require.Zero(t, s.Len())
+	}
+}
+
 func TestExtremeTimes(t *testing.T) {
 	for _, times := range [][]int64{{math.MinInt64}, {math.MinInt64, math.MaxInt64}, {math.MinInt64, -1, 0, MaxTimestamp, math.MaxInt64}} {
 		s := &Samples{T: times, V: make([]float64, len(times))}
