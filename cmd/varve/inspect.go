@@ -1,0 +1,140 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/varve-tsdb/varve"
+	"github.com/varve-tsdb/varve/internal/inspect"
+	"github.com/varve-tsdb/varve/internal/verify"
+	"github.com/varve-tsdb/varve/lsm"
+	"github.com/varve-tsdb/varve/records"
+)
+
+// inspectCommands are inspect and verify.
+type inspectCommands struct {
+	Inspect inspectCommand `cmd:"" help:"Show a store's buckets, sizes and cardinality, or its decoded records."`
+	Verify  verifyCommand  `cmd:"" help:"Check a store's checksums, and that its indexes and samples agree."`
+}
+
+// startStatus adds /api/v1/status/tsdb.
+func startStatus(a *app) {
+	a.Server.Handle("GET /api/v1/status/tsdb", a.API.Limited(inspect.StatusHandler(a.DB)))
+}
+
+type inspectCommand struct {
+	storeFlags
+	Bucket  string `name:"bucket" placeholder:"NAME" help:"Only the buckets whose names start like this, such as 2026-12-01."`
+	Top     int    `name:"top" default:"10" help:"How many metrics and labels to rank, in the newest of the buckets."`
+	JSON    bool   `name:"json" help:"Print JSON instead of tables."`
+	Records bool   `name:"records" help:"Print the decoded records instead, as JSON lines."`
+	Type    string `name:"type" placeholder:"TYPE" help:"Print only the records of this type, such as forward or samples."`
+}
+
+func (c *inspectCommand) Run(ctx context.Context, logger *slog.Logger) (err error) {
+	var only records.Type
+	if c.Type != "" {
+		if only, err = inspect.ParseType(c.Type); err != nil {
+			return fmt.Errorf("--type: %w", err)
+		}
+	}
+	if c.Top < 0 {
+		return errors.New("--top must not be negative")
+	}
+	bucket, err := c.bucket(logger)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = bucket.Close() }()
+	db, err := varve.Open(ctx, varve.Options{Bucket: bucket, ReadOnly: true, Logger: logger, MemoryCacheBytes: 64 << 20})
+	if err != nil {
+		return fmt.Errorf("open the store %s: %w", bucket.Name(), err)
+	}
+	defer db.Abort()
+	if _, err := db.Store().Latest(ctx); err != nil {
+		return fmt.Errorf("%s: %w", bucket.Name(), err)
+	}
+	if c.Records || only != 0 {
+		return c.printRecords(ctx, db, only)
+	}
+	return c.printSummary(ctx, db)
+}
+
+func (c *inspectCommand) chosen(view *lsm.View) ([]inspect.Bucket, error) {
+	buckets := slices.DeleteFunc(inspect.Buckets(view), func(b inspect.Bucket) bool { return !strings.HasPrefix(b.Name, c.Bucket) })
+	if len(buckets) == 0 && c.Bucket != "" {
+		return nil, fmt.Errorf("--bucket: no bucket's name starts with %q", c.Bucket)
+	}
+	return buckets, nil
+}
+
+func (c *inspectCommand) printSummary(ctx context.Context, db *varve.DB) error {
+	var summary inspect.Summary
+	err := inspect.WithView(ctx, db, func(view *lsm.View) error {
+		buckets, err := c.chosen(view)
+		if err == nil {
+			summary, err = inspect.Summarise(ctx, view, buckets, c.Top, time.Now())
+		}
+		return err
+	})
+	switch {
+	case err != nil:
+		return err
+	case c.JSON:
+		return json.NewEncoder(os.Stdout).Encode(summary)
+	}
+	return summary.WriteText(os.Stdout)
+}
+
+// printRecords keeps to one view, since what it has printed cannot be taken back.
+func (c *inspectCommand) printRecords(ctx context.Context, db *varve.DB, only records.Type) error {
+	view, err := db.View()
+	if err != nil {
+		return err
+	}
+	defer view.Close()
+	buckets, err := c.chosen(view)
+	if err != nil {
+		return err
+	}
+	var segments []lsm.SegmentID
+	if c.Bucket == "" {
+		segments = append(segments, records.BucketListSegment, records.GlobalSegment)
+	}
+	for _, b := range buckets {
+		segments = append(segments, b.ID.Segment())
+	}
+	out := bufio.NewWriter(os.Stdout)
+	encoder := json.NewEncoder(out)
+	for i := 0; i < len(segments) && err == nil; i++ {
+		err = inspect.Records(ctx, view, segments[i], only, func(r inspect.Record) error { return encoder.Encode(r) })
+	}
+	return errors.Join(err, out.Flush())
+}
+
+type verifyCommand struct {
+	storeFlags
+}
+
+func (c *verifyCommand) Run(ctx context.Context, logger *slog.Logger) error {
+	store, release, err := c.openLSM(logger, nil)
+	if err != nil {
+		return err
+	}
+	defer release()
+	r, err := verify.Store(ctx, store)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Printf("OK: manifest %d, %s (%s), %s, %s, %s in SSTs.\n", r.Manifest,
+		counted(r.SSTs, "SST"), size(r.Bytes), counted(r.WALObjects, "WAL object"), counted(r.Buckets, "bucket"), counted(int(r.Samples), "sample"))
+	return err
+}
