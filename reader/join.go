@@ -54,8 +54,8 @@ func (r *Reader) idLists(parts []*part) ([][]uint32, error) {
 	return lists, nil
 }
 
-// join reads the labels of the parts' series. The series come out sorted by labels.
-func (r *Reader) join(ctx context.Context, s *snapshot, parts []*part, ids [][]uint32) (*joined, error) {
+// readLabels joins the parts' series by their forward index records.
+func (r *Reader) readLabels(ctx context.Context, s *snapshot, parts []*part, ids [][]uint32) (*joined, error) {
 	total, widest := 0, 0
 	for _, list := range ids {
 		total, widest = total+len(list), max(widest, len(list))

@@ -60,6 +60,7 @@ type Options struct {
 type Reader struct {
 	source  Source
 	options Options
+	joins   *joinCache
 	listed  atomic.Pointer[listedBuckets]
 }
 
@@ -79,7 +80,7 @@ func New(source Source, options Options) *Reader {
 	if options.stretchBytes == 0 {
 		options.stretchBytes = 256 << 20
 	}
-	return &Reader{source: source, options: options}
+	return &Reader{source: source, options: options, joins: newJoinCache()}
 }
 
 // Limits returns the limits in force.

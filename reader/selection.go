@@ -83,7 +83,7 @@ func (sel *Selection) Len() int { return len(sel.series) }
 // Labels returns the labels of series i.
 func (sel *Selection) Labels(i int) labels.Labels { return sel.series[i].labels }
 
-// Kind returns the type and unit of series i.
+// Kind returns the type and unit of series i. One that became known within the last hour may be missing.
 func (sel *Selection) Kind(i int) records.Kind { return sel.series[i].kind }
 
 // Load replaces the contents of dst with series i, reusing its memory. A large selection is fetched
@@ -101,6 +101,9 @@ func (sel *Selection) Load(ctx context.Context, i int, dst *Series) error {
 	}
 	if err != nil {
 		return classify(ctx, err)
+	}
+	if i%warmSeries == 0 {
+		dst.warmed = source.warm(loaded, i)
 	}
 	dst.reset()
 	for _, piece := range source.piecesOf(i) {

@@ -19,6 +19,7 @@ type Series struct {
 	// late gathers raw samples that lie within a tier, until they are folded into its windows.
 	late      records.Samples
 	lateWidth int64
+	warmed    byte // keeps the loads in sampleSource.warm alive
 }
 
 func (s *Series) reset() {

@@ -42,6 +42,26 @@ func (s *stretch) operandsOf(p piece) [][]byte {
 	return s.operands[at]
 }
 
+const warmSeries = 16
+
+// warm touches the operands of the next few series in one tight loop, so that their cache misses overlap.
+func (src *sampleSource) warm(loaded *stretch, from int) (sum byte) {
+	if loaded != src.whole {
+		return 0
+	}
+	for i := from; i < min(from+warmSeries, len(src.series)); i++ {
+		pieces := src.piecesOf(i)
+		for _, p := range pieces[:min(len(pieces), 4)] {
+			for _, operand := range loaded.operands[p.ordinal] {
+				if len(operand) > 0 {
+					sum += operand[0] + operand[len(operand)/2]
+				}
+			}
+		}
+	}
+	return sum
+}
+
 // bytesPerKey is what a key and its record take in a read, beside its block.
 const bytesPerKey = 128
 

@@ -1,0 +1,75 @@
+package reader
+
+import (
+	"context"
+	"encoding/binary"
+	"math"
+	"unsafe"
+
+	"github.com/maypok86/otter/v2"
+	"github.com/zeebo/xxh3"
+)
+
+const (
+	joinCacheBytes = 64 << 20
+	// Joining fewer pieces than this costs about as much as a look-up.
+	minCachedPieces = 32
+)
+
+// joinCache remembers the labels and order of sets of series, since dashboards select the same ones
+// again and again. It holds no samples. Its key is the IDs and the generations that give them their
+// meaning, so an entry is never out of date, only unused.
+type joinCache = otter.Cache[xxh3.Uint128, cachedJoin]
+
+type cachedJoin struct {
+	series []joinedSeries
+	pieces []piece
+}
+
+func newJoinCache() *joinCache {
+	return otter.Must(&otter.Options[xxh3.Uint128, cachedJoin]{
+		MaximumWeight: joinCacheBytes,
+		Weigher:       func(_ xxh3.Uint128, j cachedJoin) uint32 { return uint32(min(j.bytes(), math.MaxUint32)) },
+		Executor:      func(maintain func()) { maintain() },
+	})
+}
+
+func (j cachedJoin) bytes() uint64 {
+	size := uint64(len(j.pieces))*uint64(unsafe.Sizeof(piece{})) + uint64(cap(j.series))*uint64(unsafe.Sizeof(joinedSeries{}))
+	for i := range j.series {
+		size += j.series[i].labels.ByteSize()
+	}
+	return size
+}
+
+// join returns the parts' series, sorted by labels.
+func (r *Reader) join(ctx context.Context, s *snapshot, parts []*part, ids [][]uint32) (*joined, error) {
+	key, cacheable := joinKey(s, parts, ids)
+	if cacheable {
+		if cached, found := r.joins.GetIfPresent(key); found {
+			return &joined{snapshot: s, parts: parts, series: cached.series, pieces: cached.pieces}, nil
+		}
+	}
+	j, err := r.readLabels(ctx, s, parts, ids)
+	if err == nil && cacheable {
+		r.joins.Set(key, cachedJoin{j.series, j.pieces})
+	}
+	return j, err
+}
+
+func joinKey(s *snapshot, parts []*part, ids [][]uint32) (key xxh3.Uint128, cacheable bool) {
+	pieces := 0
+	summary := make([]byte, 0, 24*len(parts))
+	for i, p := range parts {
+		// A Redis key's labels can change under the same ID.
+		if len(p.keyed) > 0 {
+			return key, false
+		}
+		pieces += len(ids[i])
+		hash := xxh3.Hash128(unsafe.Slice((*byte)(unsafe.Pointer(unsafe.SliceData(ids[i]))), 4*len(ids[i])))
+		for _, word := range [...]uint64{s.view.Manifest().Segment(p.bucket.Segment()).Generation, hash.Hi, hash.Lo} {
+			summary = binary.LittleEndian.AppendUint64(summary, word)
+		}
+	}
+	return xxh3.Hash128(summary), pieces >= minCachedPieces
+}
