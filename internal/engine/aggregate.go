@@ -60,7 +60,7 @@ func (g *grouper) labelsOf(ls labels.Labels) labels.Labels {
 	return b.Labels()
 }
 
-// An aggregator takes the rows of its operand one at a time, and keeps none of their cells.
+// An aggregator takes the rows of its operand one at a time. It copies what it keeps of their cells.
 type aggregator interface {
 	add(r *row) error
 	rows() ([]row, error)
@@ -74,6 +74,10 @@ func (x *execution) aggregatorFor(e *parser.AggregateExpr, g grid) aggregator {
 	switch e.Op {
 	case parser.SUM, parser.AVG, parser.MIN, parser.MAX, parser.COUNT, parser.GROUP, parser.STDDEV, parser.STDVAR:
 		return &reduction{x: x, op: e.Op, steps: g.steps, grouper: newGrouper(e.Grouping, e.Without)}
+	case parser.QUANTILE:
+		if q, ok := constant(e.Param); ok && q >= 0 && q <= 1 {
+			return &groupQuantile{x: x, q: q, grouper: newGrouper(e.Grouping, e.Without)}
+		}
 	case parser.TOPK, parser.BOTTOMK:
 		if k, ok := constant(e.Param); ok && k >= 1 && k <= math.MaxInt32 {
 			return newRanking(x, int(k), e, g.steps)

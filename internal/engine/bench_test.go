@@ -10,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prometheus/prometheus/promql"
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve-tsdb/varve"
@@ -59,8 +58,8 @@ func cpuTime(b *testing.B) time.Duration {
 
 func benchmarkRequests(b *testing.B, db *varve.DB, requests map[string]request) {
 	for _, name := range slices.Sorted(maps.Keys(requests)) {
-		for _, path := range []string{"fast", "plain"} {
-			var e promql.QueryEngine = newEngine(serverOpts(), path == "fast")
+		for _, path := range []string{"fast", "off"} {
+			e := newEngine(serverOpts(), path == "fast")
 			run := func(b *testing.B) {
 				query, err := requests[name].prepare(e, db.Reader())
 				require.NoError(b, err)
@@ -94,6 +93,8 @@ func BenchmarkFleet(b *testing.B) {
 		"join":     lastHour(`1 - node_filesystem_avail_bytes{rack=~"rack-[0-2].*"} / node_filesystem_size_bytes`),
 		"quantile": lastHour(`histogram_quantile(0.99, sum by (le, rack) (rate(http_request_duration_seconds_bucket[5m])))`),
 		"topk":     lastHour(`topk(5, rate(http_requests_total[5m]))`),
+		"subquery": lastHour(`max_over_time(rate(node_network_receive_bytes_total[5m])[30m:1m])`),
+		"spread":   lastHour(`quantile_over_time(0.9, node_load1[10m]) / stddev_over_time(node_load1[10m])`),
 		"selector": lastHour(`node_load1`),
 	})
 }
@@ -106,5 +107,21 @@ func BenchmarkMonth(b *testing.B) {
 	benchmarkRequests(b, db, map[string]request{
 		"rate": month(`sum by (mode) (rate(node_cpu_seconds_total[1h]))`),
 		"avg":  month(`avg_over_time(node_load1[1d])`),
+	})
+}
+
+// BenchmarkTiers queries 50 hosts over a day of each tier.
+func BenchmarkTiers(b *testing.B) {
+	options := varve.Options{Bucket: testenv.NewMemBucket()}
+	db := dbtest.Open(b, options)
+	writeFleet(b, db, testenv.Fleet{Hosts: 50, Start: fineStart - day, Interval: time.Minute}, 2*24*60, 6*60)
+	require.NoError(b, db.Close())
+	db = dbtest.Open(b, options)
+	thin(b, db)
+	days := func(expr string) request { return request{expr, fineStart - day, rawStart, 5 * minute} }
+	benchmarkRequests(b, db, map[string]request{
+		"rate":     days(`sum by (mode) (rate(node_cpu_seconds_total[1h]))`),
+		"max":      days(`max(max_over_time(node_filesystem_avail_bytes[5m]))`),
+		"selector": days(`node_load1`),
 	})
 }

@@ -112,7 +112,7 @@ func (x *execution) join(e *parser.BinaryExpr, left, right *table) (*table, erro
 		}
 	}
 	t := &table{grid: left.grid, rows: make([]row, 0, len(many.rows)), dropName: e.ReturnBool && x.opts.EnableDelayedNameRemoval}
-	keepsName := filter || t.dropName
+	keepName := filter || t.dropName
 	matched := make([][]*row, len(ones.members))
 	builder := labels.NewBuilder(labels.EmptyLabels())
 	for i := range many.rows {
@@ -138,7 +138,7 @@ func (x *execution) join(e *parser.BinaryExpr, left, right *table) (*table, erro
 			} else {
 				combine(cells, r.between(from, to), partner.between(from, to), f)
 			}
-			t.rows = append(t.rows, row{labels: joinedLabels(builder, m, r.labels, partner.labels, keepsName), first: from, values: cells})
+			t.rows = append(t.rows, row{labels: joinedLabels(builder, m, r.labels, partner.labels, keepName), first: from, values: cells})
 		}
 	}
 	// Equal labels are an error even where a filter has dropped the value, which the cells no longer show.
@@ -159,9 +159,9 @@ func combine(out, left, right []float64, f func(l, r float64) float64) {
 	}
 }
 
-func joinedLabels(b *labels.Builder, m *parser.VectorMatching, many, one labels.Labels, keepsName bool) labels.Labels {
+func joinedLabels(b *labels.Builder, m *parser.VectorMatching, many, one labels.Labels, keepName bool) labels.Labels {
 	b.Reset(many)
-	if !keepsName {
+	if !keepName {
 		b.Del(metadataLabels...)
 	}
 	if m.Card == parser.CardOneToOne && m.On {
@@ -201,8 +201,7 @@ func (x *execution) setOperation(e *parser.BinaryExpr, left, right *table) (*tab
 			other = unions[n]
 		}
 		for i := range r.values {
-			cell := r.first + i - other.first
-			if present := uint(cell) < uint(len(other.values)) && !isAbsent(other.values[cell]); present != (e.Op == parser.LAND) {
+			if isAbsent(other.at(r.first+i)) == (e.Op == parser.LAND) {
 				r.values[i] = absent
 			}
 		}

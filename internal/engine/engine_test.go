@@ -33,7 +33,9 @@ func TestWhichPathRuns(t *testing.T) {
 		`histogram_quantile(0.9, sum by (le) (increase(latency_bucket{host="h0"}[5m])))`:  "fast",
 		`histogram_quantile(0.9, sum(rate(native[5m])))`:                                  "partial",
 		`label_replace(sum by (host) (rate(requests_total[5m])), "a", "b", "host", "h1")`: "partial",
-		`max_over_time(sum(rate(requests_total[5m]))[10m:1m])`:                            "partial",
+		`max_over_time(sum(rate(requests_total[5m]))[10m:1m])`:                            "fast",
+		`deriv(sum(rate(requests_total[5m]))[10m:1m])`:                                    "partial",
+		`quantile(0.5, quantile_over_time(0.9, temperature[5m]))`:                         "fast",
 		`time()`: "plain",
 	} {
 		e := newEngine(serverOpts(), true)

@@ -20,6 +20,8 @@ var kernels = map[string]kernel{
 	"min_over_time":     func(f *floatRanges, out []float64) bool { return f.extreme(out, -1) },
 	"sum_over_time":     func(f *floatRanges, out []float64) bool { return f.sum(out, false) },
 	"avg_over_time":     func(f *floatRanges, out []float64) bool { return f.sum(out, true) },
+	"stdvar_over_time":  func(f *floatRanges, out []float64) bool { return f.variance(out, false) },
+	"stddev_over_time":  func(f *floatRanges, out []float64) bool { return f.variance(out, true) },
 	"changes":           func(f *floatRanges, out []float64) bool { return f.countPairs(out, changed) },
 	"resets":            func(f *floatRanges, out []float64) bool { return f.countPairs(out, fell) },
 	"count_over_time":   each(1, func(v []float64) float64 { return float64(len(v)) }),

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/prometheus/prometheus/promql"
 	"github.com/prometheus/prometheus/promql/parser"
 
 	"github.com/varve-tsdb/varve/reader"
@@ -38,6 +37,10 @@ type leaf struct {
 
 func isTimestampFunction(name string) bool { return name == "timestamp" || name == "start_timestamp" }
 
+func keepsName(function string) bool {
+	return function == "last_over_time" || function == "first_over_time"
+}
+
 // leafOf returns nil if e is not a leaf, or is one that only Prometheus's engine evaluates.
 func (x *execution) leafOf(e parser.Expr, s scope) *leaf {
 	l := leaf{scope: s, matrix: -1, span: x.lookback}
@@ -46,7 +49,7 @@ func (x *execution) leafOf(e parser.Expr, s scope) *leaf {
 		l.selector = e
 	case *parser.Call:
 		l.call, l.function = e, e.Func.Name
-		l.dropsName = l.function != "last_over_time" && l.function != "first_over_time"
+		l.dropsName = !keepsName(l.function)
 		for i, arg := range e.Args {
 			switch arg := arg.(type) {
 			case *parser.MatrixSelector:
@@ -120,8 +123,10 @@ func (x *execution) prepareCall(l *leaf) error {
 		}
 		l.params = append(l.params, values)
 	}
-	if promql.FunctionCalls[l.function] == nil {
-		return fmt.Errorf("function %q has no implementation", l.function)
+	if l.function == "quantile_over_time" && len(l.params[0]) == 1 {
+		if q := l.params[0][0]; q >= 0 && q <= 1 {
+			l.kernel = func(f *floatRanges, out []float64) bool { return f.quantile(out, q) }
+		}
 	}
 	return nil
 }

@@ -82,8 +82,8 @@ func (w *worker) callOnRaw(from, to int) error {
 		if end := w.leaf.ends.at(step); w.points.choose(end-w.leaf.span, end) > 0 {
 			w.callOnChosen(step)
 		}
-		if step%cancelCheckSteps == 0 && w.x.ctx.Err() != nil {
-			return w.x.ctx.Err()
+		if err := w.x.ctx.Err(); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -65,8 +65,8 @@ func (x *execution) quantileRow(q float64, buckets []bucketRow) (row, error) {
 	for i := range out.values {
 		present = present[:0]
 		for _, b := range buckets {
-			if cell := out.first + i - b.first; uint(cell) < uint(len(b.values)) && !isAbsent(b.values[cell]) {
-				present = append(present, promql.Bucket{UpperBound: b.bound, Count: b.values[cell]})
+			if count := b.at(out.first + i); !isAbsent(count) {
+				present = append(present, promql.Bucket{UpperBound: b.bound, Count: count})
 			}
 		}
 		if len(present) == 0 {

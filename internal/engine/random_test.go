@@ -127,7 +127,7 @@ func (m queryMaker) rangeCall(matrix string) string {
 	case 0:
 		return m.of("quantile_over_time(0.25, ", "quantile_over_time(time() % 3, ") + matrix + ")"
 	case 1:
-		return m.of("deriv", "stddev_over_time", "absent_over_time", "ts_of_max_over_time", "mad_over_time", "first_over_time") + "(" + matrix + ")"
+		return m.of("deriv", "stddev_over_time", "stdvar_over_time", "absent_over_time", "ts_of_max_over_time", "mad_over_time", "first_over_time") + "(" + matrix + ")"
 	case 2:
 		return "predict_linear(" + matrix + ", 60)"
 	}
@@ -164,7 +164,7 @@ func (m queryMaker) vector(depth int) string {
 	case 2, 3:
 		return m.of("sum", "sum", "avg", "stddev", "stdvar") + m.grouping() + " (" + m.orderedLeaf() + ")"
 	case 4:
-		return m.of("topk", "bottomk", "quantile") + m.grouping() + " (" + m.of("1", "2", "3", "0.5") + ", " + m.orderedLeaf() + ")"
+		return m.of("topk", "bottomk", "quantile") + m.grouping() + " (" + m.of("1", "2", "3", "0.3") + ", " + m.orderedLeaf() + ")"
 	case 5:
 		op := " " + m.of("+", "-", "*", "/", "%", "^", "atan2", ">", "<=", "==", "!=", "> bool", "== bool") + " "
 		return m.of("("+inner+op+m.scalar()+")", "("+m.scalar()+op+inner+")")

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bytes"
+	"context"
 	"math"
 	"slices"
 	"unsafe"
@@ -11,6 +12,9 @@ import (
 
 // floatRanges is a series of floats without stale markers, and which of them each step's range holds.
 type floatRanges struct {
+	// A kernel whose steps can take long gives up when ctx is done.
+	ctx context.Context
+
 	t     []int64
 	v     []float64
 	times grid  // the ends of the ranges
@@ -30,8 +34,8 @@ type floatRanges struct {
 	tails, rests []float64
 }
 
-// forget drops what was computed for the last series' timestamps.
-func (f *floatRanges) forget() { f.t = f.t[:0] }
+// begin prepares for a leaf, forgetting the timestamps of the last one.
+func (f *floatRanges) begin(ctx context.Context) { f.ctx, f.t = ctx, f.t[:0] }
 
 func (f *floatRanges) load(raw *records.Samples, times grid, span int64) {
 	ts := raw.T

@@ -115,6 +115,9 @@ func (f *floatRanges) extrapolated(out []float64, kind rateKind) bool {
 			out[i] = absent
 			continue
 		}
+		if f.ctx.Err() != nil {
+			return false
+		}
 		growth := f.v[last] - f.v[first]
 		for len(resets) > 0 && resets[0] < first {
 			resets = resets[1:]

@@ -80,6 +80,10 @@ func (x *execution) call(e *parser.Call, s scope) (*table, error) {
 	if op, operand := x.function(e); op != nil {
 		return x.apply(s, op, operand)
 	}
+	if sub := subqueryCall(e, s); sub != nil {
+		op := func(in ...*table) (*table, error) { return x.overSubquery(e.Func.Name, sub, s, in[0]) }
+		return x.apply(s.subquery(sub, x.opts.NoStepSubqueryIntervalFn), op, &sub.Expr)
+	}
 	switch _, bare := firstArgument(e).(*parser.VectorSelector); {
 	case e.Func.Name == "absent_over_time":
 		if done, err := x.rewriteAbsent(e, s); done || err != nil {

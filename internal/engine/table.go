@@ -59,6 +59,14 @@ func (r *row) histogramAt(cell int) *histogram.FloatHistogram {
 	return r.histograms[cell]
 }
 
+// at returns the cell of any step.
+func (r *row) at(step int) float64 {
+	if cell := step - r.first; uint(cell) < uint(len(r.values)) {
+		return r.values[cell]
+	}
+	return absent
+}
+
 // between returns the cells of the steps in [from, to), which the row covers.
 func (r *row) between(from, to int) []float64 { return r.values[from-r.first : to-r.first] }
 

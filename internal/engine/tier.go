@@ -85,10 +85,18 @@ type tierRange struct {
 	from, to   int   // the runs that overlap (after, end]
 }
 
-// short reports whether the range may be widened for want of samples: it is
-// shorter than a window, and the series has not gone stale.
-func (s *tierSeries) short(r *tierRange) bool {
-	return r.end-r.after < r.width && r.to > 0 && !s.staleSince(s.runs[r.to-1].LastT, r.end)
+// mayWiden reports whether a range may be widened for want of samples: it is
+// shorter than a window, and the series has neither gone stale nor fallen silent.
+func (w *worker) mayWiden(r *tierRange) bool {
+	latest := &w.tiers.runs[r.to-1]
+	if w.leaf.span >= r.width || w.tiers.staleSince(latest.LastT, r.end) {
+		return false
+	}
+	if latest.Count == 1 {
+		return true
+	}
+	interval := (latest.LastT - latest.FirstT) / (latest.Count - 1)
+	return r.end-latest.LastT <= max(w.x.lookback, 2*interval)
 }
 
 // cuts reports whether the start or the end of the range falls inside a run.
@@ -129,8 +137,8 @@ func (w *worker) evaluateTiers() error {
 		if to > 0 {
 			evaluate(w, &r)
 		}
-		if step%cancelCheckSteps == 0 && w.x.ctx.Err() != nil {
-			return w.x.ctx.Err()
+		if err := w.x.ctx.Err(); err != nil {
+			return err
 		}
 	}
 	return nil
@@ -190,7 +198,7 @@ func (w *worker) callOnTier(r *tierRange) {
 		least = 2
 	}
 	n := w.points.choose(r.after, r.end)
-	if n < least && (cutStart || cutEnd || s.short(r)) {
+	if n < least && (cutStart || cutEnd || w.mayWiden(r)) {
 		for i := int64(1); i <= int64(least) && n < least; i++ {
 			n = w.points.choose(min(r.after, r.end-i*r.width), r.end)
 		}

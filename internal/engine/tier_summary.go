@@ -45,13 +45,12 @@ type runView struct {
 }
 
 func (f summaryFunction) evaluate(w *worker, r *tierRange) {
-	s := &w.tiers
 	for windows := int64(1); ; windows++ {
-		mayWiden := windows <= f.least && w.leaf.span < r.width && !s.staleSince(s.runs[r.to-1].LastT, r.end)
+		mayWiden := windows <= f.least && w.mayWiden(r)
 		if f.tryRange(w, r, !mayWiden) || !mayWiden {
 			return
 		}
-		s.widen(r, r.end-windows*r.width)
+		w.tiers.widen(r, r.end-windows*r.width)
 	}
 }
 

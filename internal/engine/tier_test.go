@@ -86,7 +86,7 @@ func tierSeries(r *rand.Rand) (all []series) {
 }
 
 // sealedDB returns a store that holds the series, all in sealed buckets.
-func sealedDB(t *testing.T, all []series) *varve.DB {
+func sealedDB(t testing.TB, all []series) *varve.DB {
 	options := varve.Options{Bucket: testenv.NewMemBucket()}
 	db := dbtest.Open(t, options)
 	write(t, db, all)
@@ -95,7 +95,7 @@ func sealedDB(t *testing.T, all []series) *varve.DB {
 }
 
 // thin runs the compactor on two days in turn, so that the hourly tier is made from the five-minute one.
-func thin(t *testing.T, db *varve.DB) {
+func thin(t testing.TB, db *varve.DB) {
 	const oneDay = 24 * time.Hour
 	for _, now := range []int64{rawStart + 6*hour, rawStart + day + 6*hour} {
 		c, err := compactor.New(db.Store(), compactor.Options{
@@ -245,6 +245,7 @@ func (c tierCheck) shortRanges(t *testing.T) {
 	}
 	require.Empty(t, c.fromTiers(request{"absent_over_time(steady_total[10s])", dataStart + hour, rawStart - 1, 7 * minute}).points)
 	require.Empty(t, c.fromTiers(request{"max_over_time(gone[1m])", goneAt + 2*minute, fineStart, minute}).points)
+	require.Empty(t, c.fromTiers(request{"rate(stopped[1m])", goneAt + 5*minute, fineStart, minute}).points)
 }
 
 func (c tierCheck) selectors(t *testing.T) {

@@ -15,9 +15,6 @@ import (
 	"github.com/varve-tsdb/varve/records"
 )
 
-// cancelCheckSteps is how many slow steps pass between looks at the context.
-const cancelCheckSteps = 256
-
 // A worker evaluates a leaf, one series after another, in memory that it reuses.
 type worker struct {
 	x     *execution
@@ -42,13 +39,13 @@ var workers = sync.Pool{New: func() any { return new(worker) }}
 func newWorker(x *execution, l *leaf) *worker {
 	w := workers.Get().(*worker)
 	w.x, w.leaf = x, l
-	w.floats.forget()
+	w.floats.begin(x.ctx)
 	return w
 }
 
 func (w *worker) release() {
 	w.x, w.leaf, w.notes, w.out, w.checkedName = nil, nil, nil, row{}, ""
-	w.tiers.warned = w.tiers.warned[:0]
+	w.floats.ctx, w.tiers.warned = nil, w.tiers.warned[:0]
 	workers.Put(w)
 }
 
