@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/varve-tsdb/varve/internal/catalogue"
-	"github.com/varve-tsdb/varve/lsm"
 )
 
 // keyedSeries is a Redis key as PromQL sees it.
@@ -26,14 +25,6 @@ func (q *Querier) Renewed() bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	return len(q.opened) > 1
-}
-
-func matchKeys(ctx context.Context, view *lsm.View, matchers []*labels.Matcher) ([]keyedSeries, error) {
-	listed, err := listBuckets(view)
-	if err != nil {
-		return nil, err
-	}
-	return (&snapshot{view: view, buckets: listed.list}).matchKeys(ctx, matchers, 0)
 }
 
 // matchKeys returns the keys whose name and labels match, for a query from mint

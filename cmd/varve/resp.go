@@ -19,6 +19,7 @@ type respFlags struct {
 	RESPListen         string       `name:"resp.listen" placeholder:"ADDRESS" help:"Address for the Redis protocol, such as 127.0.0.1:6379. Off unless given."`
 	RESPPassword       passwordFile `name:"resp.password-file" placeholder:"FILE" help:"File with the password that Redis clients must give."`
 	RESPMaxClients     int          `name:"resp.max-clients" default:"4096" help:"Most Redis connections."`
+	RESPMaxKeys        int          `name:"resp.max-keys" default:"10000000" help:"Most Redis keys."`
 	RESPMaxCommandSize size         `name:"resp.max-command-size" default:"64MiB" help:"Largest Redis command, or MULTI transaction."`
 	RESPMaxReplySize   size         `name:"resp.max-reply-size" default:"128MiB" help:"Largest reply to a Redis command."`
 	RESPKeyCacheSize   size         `name:"resp.key-cache-size" default:"256MiB" help:"Memory for the Redis keys that the writer can append to without a read."`
@@ -51,6 +52,7 @@ func (f *respFlags) validate() error {
 	}
 	return requirePositive(
 		positive{"--resp.max-clients", int64(f.RESPMaxClients)},
+		positive{"--resp.max-keys", int64(f.RESPMaxKeys)},
 		positive{"--resp.max-command-size", int64(f.RESPMaxCommandSize)},
 		positive{"--resp.max-reply-size", int64(f.RESPMaxReplySize)},
 		positive{"--resp.key-cache-size", int64(f.RESPKeyCacheSize)},
@@ -60,13 +62,10 @@ func (f *respFlags) validate() error {
 // startRESP serves the Redis protocol. It runs on replicas too. With no listener
 // the store's keys still expire and answer to delete_series.
 func startRESP(a *app, f respFlags) error {
-	if err := f.validate(); err != nil {
-		return err
-	}
 	keys := redists.New(a.DB.Reader(), a.DB.Writer(), redists.Options{
 		Password: f.RESPPassword.password, CacheBytes: int(f.RESPKeyCacheSize), Timeout: a.API.Timeout,
 		MaxReplyBytes: int(f.RESPMaxReplySize), MaxQueuedBytes: int(f.RESPMaxCommandSize),
-		Logger: a.Logger, Registerer: a.Registry,
+		MaxKeys: f.RESPMaxKeys, Logger: a.Logger, Registerer: a.Registry,
 	})
 	if a.DB.Writer() != nil {
 		a.Server.OnDelete(keys.DeleteSeries)

@@ -72,6 +72,21 @@ func TestExtremeArguments(t *testing.T) {
 	})
 }
 
+func TestVarianceOfLargeValues(t *testing.T) {
+	simulate(t, Options{}, func(_ *testing.T, h *harness) {
+		h.must("TS.CREATE k", "TS.MADD k 1 1000000000002 k 2 1000000000004 k 3 1000000000004 k 4 1000000000010")
+		h.expect("TS.RANGE k - + AGGREGATION var.p 10", "[ [ 0 9 ] ]")
+	})
+}
+
+func TestKeyLimit(t *testing.T) {
+	simulate(t, Options{MaxKeys: 2}, func(t *testing.T, h *harness) {
+		h.must("TS.CREATE a", "SELECT 1", "TS.ADD b 1 1")
+		require.Contains(t, h.do("TS.INCRBY c 1"), "--resp.max-keys")
+		h.must("TS.ADD b 2 2", "DEL b", "TS.CREATE c")
+	})
+}
+
 func TestRepliesAndTransactionsAreBounded(t *testing.T) {
 	simulate(t, Options{MaxReplyBytes: 2000, MaxQueuedBytes: 3000}, func(t *testing.T, h *harness) {
 		for i := range 100 {

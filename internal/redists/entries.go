@@ -26,6 +26,13 @@ func (t *transaction) create(database int, name []byte, options words) (*key, er
 	return k, nil
 }
 
+func (t *transaction) keyCount() (count int) {
+	for _, root := range t.recorded.Roots {
+		count += int(root.Keys)
+	}
+	return count
+}
+
 // update gives a key a changed copy of its entry.
 func (t *transaction) update(k *key, change func(e *catalogue.Entry)) {
 	before := k.Entry

@@ -139,7 +139,7 @@ func (e *evaluation) fill(buckets []summary, part series, limit int) []summary {
 		if bucket := &buckets[len(buckets)-1]; part.thinned == nil || e.filtered() {
 			bucket.add(s)
 		} else {
-			window := part.contribution(s, e.aggregator, max(start, e.from))
+			window := part.contribution(s, e.aggregator, start)
 			bucket.join(&window)
 		}
 	}
@@ -155,7 +155,8 @@ func (e *evaluation) prepend(part series, buckets []summary) []summary {
 			start, seen = e.grid.Start(s.t), seen+1
 		}
 	}
-	earlier := e.fill(nil, series{part.samples[first:], part.thinned}, math.MaxInt)
+	part.samples = part.samples[first:]
+	earlier := e.fill(nil, part, math.MaxInt)
 	if n := len(earlier); n > 0 && len(buckets) > 0 && e.grid.Start(earlier[n-1].last.t) == e.grid.Start(buckets[0].first.t) {
 		earlier[n-1].join(&buckets[0])
 		buckets = buckets[1:]

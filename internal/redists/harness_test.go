@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve-tsdb/varve"
+	"github.com/varve-tsdb/varve/compactor"
 	"github.com/varve-tsdb/varve/internal/resp"
 	"github.com/varve-tsdb/varve/testenv"
 )
@@ -56,6 +57,16 @@ func (h *harness) crash() {
 func (h *harness) restart() {
 	require.NoError(h.t, h.db.Close())
 	h.open(false)
+}
+
+// compact does all that is due, after a flush or else with the WAL ahead of the SSTs.
+func (h *harness) compact(o compactor.Options, flush bool) {
+	if flush {
+		require.NoError(h.t, h.db.Flush(h.t.Context()))
+	}
+	c, err := compactor.New(h.db.Store(), o)
+	require.NoError(h.t, err)
+	require.NoError(h.t, c.RunOnce(h.t.Context()))
 }
 
 func (h *harness) replica() *harness {

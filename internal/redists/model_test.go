@@ -12,6 +12,8 @@ import (
 
 	"github.com/prometheus/prometheus/model/labels"
 	"github.com/stretchr/testify/require"
+
+	"github.com/varve-tsdb/varve/compactor"
 )
 
 var modelSeeds = flag.Uint64("seeds", 8, "how many runs the model test makes")
@@ -46,7 +48,7 @@ func runModel(t *testing.T, seed uint64) {
 			h.restart()
 		case 2, 3:
 			require.NoError(t, h.store.sweepOnce(t.Context()))
-			//COMPACT
+			h.compact(compactor.Options{Weekly: g.chance(30)}, g.chance(70))
 		case 4, 5, 6:
 			g.checkPromQL(h)
 		}

@@ -14,6 +14,8 @@ type series struct {
 	// Where raw data has become a tier, a window appears as its last sample, and
 	// thinned has the whole window under that sample's timestamp.
 	thinned map[int64]*summary
+	// from is where the stretch begins. The first window may reach back further.
+	from int64
 }
 
 func seriesOf(loaded *reader.Series) series {
@@ -30,11 +32,13 @@ func seriesOf(loaded *reader.Series) series {
 		if run.Count == 0 {
 			continue
 		}
-		last := sample{run.LastT, run.Last}
+		last, n := sample{run.LastT, run.Last}, float64(run.Count)
+		distances := run.Sum - n*run.First
 		s.samples = append(s.samples, last)
 		s.thinned[last.t] = &summary{
 			count: run.Count, first: sample{run.FirstT, run.First}, last: last,
-			min: run.Min, max: run.Max, sum: run.Sum, shrunkSum: run.Sum * shrink, squares: run.Squares,
+			min: run.Min, max: run.Max, sum: run.Sum, shrunkSum: run.Sum * shrink,
+			distances: distances, squares: run.Squares + distances*distances/n,
 		}
 	}
 	slices.SortFunc(s.samples, func(a, b sample) int { return cmp.Compare(a.t, b.t) })
@@ -70,9 +74,9 @@ func (s series) behind(shown sample) summary {
 }
 
 // contribution is what a sample adds to a bucket that begins at start: its
-// whole window if the bucket holds that, and otherwise the sample alone.
+// whole window if the bucket and the stretch hold that, or else the sample alone.
 func (s series) contribution(shown sample, a catalogue.Aggregator, start int64) summary {
-	if all := s.behind(shown); all.first.t >= start && a != catalogue.TWA {
+	if all := s.behind(shown); all.first.t >= max(start, s.from) && a != catalogue.TWA {
 		return all
 	}
 	return summaryOf(shown)
@@ -104,7 +108,7 @@ func (e *edit) erase(in interval) {
 func (e *edit) over(stored series, in interval) series {
 	old, added := within(stored.samples, in), within(e.samples, in)
 	if len(added) == 0 && len(e.erased) == 0 {
-		return series{old, stored.thinned}
+		return series{old, stored.thinned, in.from}
 	}
 	merged := make([]sample, 0, len(old)+len(added))
 	for _, s := range old {
@@ -116,5 +120,5 @@ func (e *edit) over(stored series, in interval) series {
 			merged = append(merged, s)
 		}
 	}
-	return series{append(merged, added...), stored.thinned}
+	return series{append(merged, added...), stored.thinned, in.from}
 }

@@ -27,6 +27,7 @@ const concurrentReads = 32
 type Options struct {
 	// Password, unless empty, is required of every connection.
 	Password      string
+	MaxKeys       int
 	CacheBytes    int
 	MaxReplyBytes int
 	// MaxQueuedBytes limits the commands between MULTI and EXEC.
@@ -59,6 +60,7 @@ type Store struct {
 
 // New returns the keys of a store. w is nil on a replica.
 func New(r *reader.Reader, w *writer.Writer, o Options) *Store {
+	o.MaxKeys = cmp.Or(o.MaxKeys, 10_000_000)
 	o.CacheBytes = cmp.Or(o.CacheBytes, 256<<20)
 	o.MaxReplyBytes = cmp.Or(o.MaxReplyBytes, 128<<20)
 	o.MaxQueuedBytes = cmp.Or(o.MaxQueuedBytes, 64<<20)

@@ -26,8 +26,10 @@ type summary struct {
 	min, max    float64
 	sum         float64
 	shrunkSum   float64
-	squares     float64 // of the distances from the mean
 	area        float64 // under the lines from first to last
+	// The sums of the distances from the first value, and of their squares, give
+	// a variance that is exact for small integers and sound for large values.
+	distances, squares float64
 }
 
 func summaryOf(s sample) summary {
@@ -45,9 +47,9 @@ func (s *summary) join(later *summary) {
 		*s = *later
 		return
 	}
-	n, m := float64(s.count), float64(later.count)
-	gap := later.mean() - s.mean()
-	s.squares += later.squares + gap*gap*n*m/(n+m)
+	n, gap := float64(later.count), later.first.v-s.first.v
+	s.squares += later.squares + 2*gap*later.distances + n*gap*gap
+	s.distances += later.distances + n*gap
 	s.area += trapezoid(s.last, later.first) + later.area
 	s.count += later.count
 	s.last = later.last
@@ -61,6 +63,11 @@ func (s *summary) mean() float64 {
 		return s.shrunkSum / float64(s.count) / shrink
 	}
 	return s.sum / float64(s.count)
+}
+
+func (s *summary) variance(degrees int64) float64 {
+	n := float64(s.count)
+	return max(n*s.squares-s.distances*s.distances, 0) / (n * float64(degrees))
 }
 
 // A frame is what surrounds a bucket's samples: its edges, and the nearest
@@ -97,9 +104,9 @@ func (s *summary) value(a catalogue.Aggregator, f frame) float64 {
 	case catalogue.StdS:
 		return math.Sqrt(s.value(catalogue.VarS, f))
 	case catalogue.VarP:
-		return s.squares / float64(s.count)
+		return s.variance(s.count)
 	case catalogue.VarS:
-		return s.squares / float64(max(s.count-1, 1))
+		return s.variance(max(s.count-1, 1))
 	default:
 		return s.timeWeighted(f)
 	}

@@ -22,15 +22,12 @@ func (v *view) chunks(k *key) (chunks []chunk, err error) {
 		return nil, err
 	}
 	err = v.each(k, k.readable(), func(s series, shown sample) {
-		first, count := shown.t, int64(1)
-		if window := s.thinned[shown.t]; window != nil {
-			first, count = window.first.t, window.count
-		}
+		behind := s.contribution(shown, catalogue.Count, 0)
 		if len(chunks) == 0 || chunks[len(chunks)-1].last/chunkDuration != shown.t/chunkDuration {
-			chunks = append(chunks, chunk{first: first})
+			chunks = append(chunks, chunk{first: behind.first.t})
 		}
 		chunks[len(chunks)-1].last = shown.t
-		chunks[len(chunks)-1].samples += count
+		chunks[len(chunks)-1].samples += behind.count
 	})
 	return chunks, err
 }

@@ -12,7 +12,7 @@ func tsCreate(c *call) error {
 		return errKeyExists
 	}
 	c.reply.OK()
-	_, err = c.transaction.create(c.database, name, c.args)
+	_, err = c.create(name)
 	return err
 }
 
@@ -34,13 +34,20 @@ func tsAlter(c *call) error {
 	return nil
 }
 
+func (c *call) create(name []byte) (*key, error) {
+	if limit := c.store.options.MaxKeys; c.transaction.keyCount() >= limit {
+		return nil, errLimit("the number of keys (--resp.max-keys)", int64(limit))
+	}
+	return c.transaction.create(c.database, name, c.args)
+}
+
 // lookUpOrCreate gives the options a say only when the key is new.
 func (c *call) lookUpOrCreate(name []byte) (*key, error) {
 	k, err := c.transaction.lookUp(c.database, name)
 	if k != nil || err != nil {
 		return k, err
 	}
-	return c.transaction.create(c.database, name, c.args)
+	return c.create(name)
 }
 
 // addSample writes a sample under a policy, unless IGNORE drops it under another.
