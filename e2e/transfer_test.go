@@ -17,11 +17,11 @@ import (
 	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/model/metadata"
 	"github.com/prometheus/prometheus/model/value"
-	"github.com/prometheus/prometheus/tsdb/chunkenc"
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
 func clientCommand(t testing.TB, server *testenv.Server, args ...string) testenv.Command {
@@ -55,34 +55,12 @@ func seriesOfEveryKind(at int64) []testenv.Series {
 }
 
 // readStore reads a store through the Go API, the one route that shows every bit.
-func readStore(t *testing.T, store testenv.Store) (all []testenv.Series) {
+func readStore(t *testing.T, store testenv.Store) []testenv.Series {
 	t.Helper()
 	db, err := varve.Open(t.Context(), varve.Options{Bucket: store.Open(t), ReadOnly: true})
 	require.NoError(t, err)
 	defer func() { require.NoError(t, db.Close()) }()
-	q, err := db.Reader().Querier(math.MinInt64, math.MaxInt64)
-	require.NoError(t, err)
-	defer func() { require.NoError(t, q.Close()) }()
-	set := q.Select(t.Context(), true, nil, labels.MustNewMatcher(labels.MatchNotEqual, "__name__", ""))
-	for set.Next() {
-		series, it := testenv.Series{Labels: set.At().Labels()}, set.At().Iterator(nil)
-		for kind := it.Next(); kind != chunkenc.ValNone; kind = it.Next() {
-			sample := testenv.Sample{ST: it.AtST(), T: it.AtT()}
-			switch kind {
-			case chunkenc.ValHistogram:
-				_, sample.H = it.AtHistogram(nil)
-			case chunkenc.ValFloatHistogram:
-				_, sample.FH = it.AtFloatHistogram(nil)
-			default:
-				_, sample.V = it.At()
-			}
-			series.Samples = append(series.Samples, sample)
-		}
-		require.NoError(t, it.Err())
-		all = append(all, series)
-	}
-	require.NoError(t, set.Err())
-	return all
+	return dbtest.All(t, db)
 }
 
 func TestDumpPipedIntoImportKeepsEveryBit(t *testing.T) {

@@ -166,6 +166,8 @@ func TestOtherCodePagesAreNotTakenForWindows1252(t *testing.T) {
 
 	_, _, err = decodeText(strings.Replace(cleanCSV, "Hall", "B\xfcro", 1), ImportOptions{})
 	require.Regexp(t, "^line 3: .*not UTF-8", err.Error())
+	_, _, err = decodeText(strings.Replace(cleanCSV, "Küche", "B\xfcro und Küche", 1), ImportOptions{})
+	require.Regexp(t, "^line 2: .*mixed with another encoding", err.Error())
 }
 
 func TestInputCutShortIsAnError(t *testing.T) {

@@ -18,21 +18,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve-tsdb/varve"
+	"github.com/varve-tsdb/varve/compactor"
+	"github.com/varve-tsdb/varve/internal/transfer/stream"
 	"github.com/varve-tsdb/varve/reader"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
-
-func openDB(t *testing.T, o varve.Options) *varve.DB {
-	t.Helper()
-	if o.Bucket == nil {
-		o.Bucket = testenv.NewMemBucket()
-	}
-	o.WALInterval = time.Millisecond
-	db, err := varve.Open(t.Context(), o)
-	require.NoError(t, err)
-	t.Cleanup(db.Abort)
-	return db
-}
 
 func post(t *testing.T, db *varve.DB, query string, body io.Reader, header ...string) (*httptest.ResponseRecorder, Report) {
 	t.Helper()
@@ -70,7 +61,7 @@ func requireExportIsClean(t *testing.T, db *varve.DB) {
 
 func TestEveryFormatGoesInAndComesOutOnce(t *testing.T) {
 	for _, text := range []string{cleanCSV, cleanText, cleanOpenMetrics, cleanJSON} {
-		db := openDB(t, varve.Options{})
+		db := dbtest.Open(t, varve.Options{})
 		report := mustImport(t, db, "dry_run=true", text)
 		require.Equal(t, 4, report.Stored)
 		require.Empty(t, get(db, "").Body.String())
@@ -90,14 +81,14 @@ func TestAFormUpload(t *testing.T) {
 	form := multipart.NewWriter(&body)
 	require.NoError(t, form.WriteField("file", cleanCSV))
 	require.NoError(t, form.Close())
-	db := openDB(t, varve.Options{})
+	db := dbtest.Open(t, varve.Options{})
 	reply, _ := post(t, db, "", &body, "Content-Type", form.FormDataContentType())
 	require.Equal(t, http.StatusOK, reply.Code)
 	requireExportIsClean(t, db)
 }
 
 func TestImportStatuses(t *testing.T) {
-	db := openDB(t, varve.Options{})
+	db := dbtest.Open(t, varve.Options{})
 	for _, c := range []struct {
 		query, body, cause      string
 		status, stored, refused int
@@ -125,7 +116,7 @@ func TestImportStatuses(t *testing.T) {
 }
 
 func TestExtraLabelsMergeNoSeries(t *testing.T) {
-	db := openDB(t, varve.Options{})
+	db := dbtest.Open(t, varve.Options{})
 	mustImport(t, db, "label=site=x&extra_label=zone=a%3Db", "a{site=\"1\"} 1 5\na{site=\"2\"} 2 5\na 3 5\n")
 	require.Equal(t, `a{exported_site="1",site="x",zone="a=b"} 1 0.005
 a{exported_site="2",site="x",zone="a=b"} 2 0.005
@@ -153,7 +144,7 @@ func TestBatchesDoNotWaitForEachOtherButTheReplyWaitsForAll(t *testing.T) {
 		const series = 10 * batchItems / 1000
 		objects := testenv.NewMemBucket()
 		bucket := testenv.NewFaultyBucket(objects, testenv.Faults{})
-		db := openDB(t, varve.Options{Bucket: bucket})
+		db := dbtest.Open(t, varve.Options{Bucket: bucket})
 		gate := bucket.HoldBefore(testenv.Match(testenv.OpPut, "wal/"))
 		body, replied := strings.NewReader(manyLines(series, 0)), make(chan Report, 1)
 		go func() {
@@ -168,14 +159,14 @@ func TestBatchesDoNotWaitForEachOtherButTheReplyWaitsForAll(t *testing.T) {
 		gate.Release(testenv.NoFault)
 		require.Equal(t, series*1000, (<-replied).Stored)
 		db.Abort()
-		require.Equal(t, fmt.Sprint(series*1000), get(openDB(t, varve.Options{Bucket: objects}), "").Result().Trailer.Get(TrailerSamples))
+		require.Equal(t, fmt.Sprint(series*1000), get(dbtest.Open(t, varve.Options{Bucket: objects}), "").Result().Trailer.Get(TrailerSamples))
 	})
 }
 
 func TestADeadStoreGives503AndCountsNothingAsStored(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		bucket := testenv.NewFaultyBucket(testenv.NewMemBucket(), testenv.Faults{})
-		db := openDB(t, varve.Options{Bucket: bucket})
+		db := dbtest.Open(t, varve.Options{Bucket: bucket})
 		mustImport(t, db, "", "a 1 1\n")
 		bucket.SetHook(func(context.Context, testenv.Op) testenv.Fault { return testenv.ErrorBefore })
 		// The first lies in an open bucket, and the second needs a new one.
@@ -189,7 +180,7 @@ func TestADeadStoreGives503AndCountsNothingAsStored(t *testing.T) {
 }
 
 func TestExportSelects(t *testing.T) {
-	db := openDB(t, varve.Options{})
+	db := dbtest.Open(t, varve.Options{})
 	mustImport(t, db, "", "# TYPE a counter\n# TYPE c gauge\na_total{x=\"1\"} 1 1000\na_total{x=\"1\"} 2 2000\na_total{x=\"1\"} 3 7200000\nb{x=\"1\"} 4 3000\nc 5 3000\n")
 	const kind = `"kind":{"type":"sum","temporality":"cumulative","monotonic":true}`
 	require.Equal(t, `{"metric":{"__name__":"a_total","x":"1"},`+kind+`,"values":[2],"timestamps":[2000]}
@@ -205,7 +196,7 @@ func TestExportSelects(t *testing.T) {
 
 func TestExportHasNoTotalLimitAndNeverEndsShortInSilence(t *testing.T) {
 	const hour = 3600000
-	db := openDB(t, varve.Options{QueryLimits: reader.Limits{MaxSeries: 10, MaxSamples: 1500}})
+	db := dbtest.Open(t, varve.Options{QueryLimits: reader.Limits{MaxSeries: 10, MaxSamples: 1500}})
 	mustImport(t, db, "", manyLines(10, 0)+manyLines(10, hour)+manyLines(11, 2*hour))
 	require.Equal(t, "20000", get(db, "end=7199").Result().Trailer.Get(TrailerSamples))
 
@@ -224,4 +215,33 @@ func TestExportHasNoTotalLimitAndNeverEndsShortInSilence(t *testing.T) {
 		_, _, err = decodeText(string(text), ImportOptions{})
 		require.ErrorContains(t, err, "data is missing: \"the query needs more than 10 series")
 	}
+}
+
+func TestExportOfADayWithLateDataAndThenOfItsTier(t *testing.T) {
+	db := dbtest.Open(t, varve.Options{})
+	compact := func(retention compactor.Retention) {
+		require.NoError(t, db.Flush(t.Context()))
+		c, err := compactor.New(db.Store(), compactor.Options{Retention: retention, ScratchDir: t.TempDir()})
+		require.NoError(t, err)
+		require.NoError(t, c.RunOnce(t.Context()))
+		require.NoError(t, db.Refresh(t.Context()))
+	}
+	mustImport(t, db, "", `{"metric":{"__name__":"a"},"values":[2,6,7,"stale"],"timestamps":[1000,2000,7201000,7202000]}`)
+	compact(compactor.Retention{})
+	mustImport(t, db, "", "a 1 3000\n")
+	require.Equal(t, `{"metric":{"__name__":"a"},"values":[2,6,1,7,null],"nans":["stale"],"timestamps":[1000,2000,3000,7201000,7202000]}`+"\n", get(db, "").Body.String())
+
+	compact(compactor.Retention{Raw: 24 * time.Hour, FiveMinutes: 200 * 365 * 24 * time.Hour})
+	// Of 2, 6 and 1 the mean is 3, and the counter rises by 4 and then by 1 from its reset.
+	require.Equal(t, `time,series,value,window_start,window_seconds,count,first,min,max,sum,variance,increase
+1970-01-01T00:00:03.000Z,"a{}",1,1970-01-01T00:00:00.000Z,300,3,2,1,6,9,4.666666666666667,5
+1970-01-01T02:00:01.000Z,"a{}",7,1970-01-01T02:00:00.000Z,300,1,7,7,7,7,0,0
+1970-01-01T02:00:02.000Z,"a{}",stale,,,,,,,,,
+`, get(db, "format=csv").Body.String())
+
+	dump := get(db, "")
+	require.Equal(t, "2", dump.Result().Trailer.Get(TrailerWindows))
+	other := dbtest.Open(t, varve.Options{})
+	require.Equal(t, []string{stream.TierNote}, mustImport(t, other, "", dump.Body.String()).Guesses)
+	require.Equal(t, `{"metric":{"__name__":"a"},"values":[1],"timestamps":[3000]}`+"\n", get(other, "end=3600").Body.String())
 }

@@ -195,7 +195,7 @@ func (im *importer) await(keep int) error {
 	for len(im.inFlight) > keep {
 		receipt := im.inFlight[0]
 		ctx, cancel := context.WithTimeoutCause(im.ctx, busyPatience, fmt.Errorf("the store has taken no write for %s", busyPatience))
-		err := receipt.Commit.Wait(ctx)
+		err := im.writer.Wait(ctx, receipt)
 		if err != nil {
 			err = unavailableError{cmp.Or(context.Cause(ctx), err)}
 		}

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"context"
 	"encoding/json"
 	"encoding/pem"
 	"errors"
@@ -72,6 +73,19 @@ func TestAnotherServersReplyIsNoSuccess(t *testing.T) {
 		_, err := clientOf(t, handler).Import(t.Context(), strings.NewReader("a 1"), transfer.ImportOptions{})
 		require.ErrorContains(t, err, cause)
 	}
+}
+
+func TestAnImportOfIdleInputCanBeInterrupted(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	c := clientOf(t, func(_ http.ResponseWriter, r *http.Request) {
+		_, _ = r.Body.Read(make([]byte, 1))
+		cancel()
+		_, _ = io.Copy(io.Discard, r.Body)
+	})
+	idle, end := io.Pipe()
+	defer end.CloseWithError(nil)
+	_, err := c.Import(ctx, io.MultiReader(strings.NewReader("a 1\n"), idle), transfer.ImportOptions{})
+	require.ErrorIs(t, err, context.Canceled)
 }
 
 func TestAShortDumpFailsAndLeavesTheOldFile(t *testing.T) {

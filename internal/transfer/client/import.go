@@ -23,7 +23,16 @@ var ErrUnavailable = errors.New("the server is unavailable")
 // stored; the report has a status if the server gave its counts.
 func (c *Client) Import(ctx context.Context, body io.Reader, o transfer.ImportOptions) (transfer.Report, error) {
 	var report transfer.Report
-	request, err := c.newPost(ctx, "api/v1/import", o.Query(), io.NopCloser(body))
+	// net/http waits for a read of the body to return, which one of an idle pipe never does.
+	interruptible, feed := io.Pipe()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { feed.CloseWithError(context.Cause(ctx)) })
+	go func() {
+		_, err := io.Copy(feed, body)
+		feed.CloseWithError(err)
+	}()
+	request, err := c.newPost(ctx, "api/v1/import", o.Query(), interruptible)
 	if err != nil {
 		return report, err
 	}

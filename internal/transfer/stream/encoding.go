@@ -54,7 +54,7 @@ func isASCIIAndZeros(start []byte, first int) bool {
 // RequireUTF8 is a Lines.Repair for text whose encoding is known.
 func RequireUTF8(line []byte) ([]byte, error) {
 	if !utf8.Valid(line) {
-		return nil, fmt.Errorf("%s is not UTF-8, as the rest of the file is: save it again in one encoding", quoteFirstNonASCII(line))
+		return nil, fmt.Errorf("%s is not UTF-8: save the whole file again as UTF-8", quoteFirstNonASCII(line))
 	}
 	return line, nil
 }
@@ -78,8 +78,8 @@ func GuessEncoding(sink Sink) func(line []byte) ([]byte, error) {
 		if sawForeign = sawForeign || err != nil || !valid && !readsAsWestern(string(decoded)); sawForeign {
 			return nil, fmt.Errorf("%s is neither UTF-8 nor, by its looks, Windows-1252: name the encoding with --encoding", quoteFirstNonASCII(line))
 		}
-		if valid {
-			return nil, errors.New("this is UTF-8, but earlier lines are not: save the file again in one encoding, or name it with --encoding")
+		if valid || bytes.ContainsFunc(line, isLikelyUTF8) {
+			return nil, fmt.Errorf("near %s, UTF-8 is mixed with another encoding: save the file again in one, or name it with --encoding", quoteFirstNonASCII(line))
 		}
 		if !sawLegacy {
 			sawLegacy = true
@@ -106,6 +106,11 @@ func readsAsWestern(text string) bool {
 		}
 	}
 	return true
+}
+
+// isLikelyUTF8 leaves out the rare scripts that pairs such as ß“ in Windows-1252 happen to spell.
+func isLikelyUTF8(r rune) bool {
+	return r >= utf8.RuneSelf && r != utf8.RuneError && (r < 0x500 || r >= 0x2000)
 }
 
 func isASCII(line []byte) bool {

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -55,12 +56,15 @@ func (c *clock) text(r row) string {
 func (c *clock) read(r row, previous int64) (int64, error) {
 	text := c.text(r)
 	if text == "" || c.clockColumn >= 0 && r.cell(c.clockColumn) == "" {
-		return 0, fmt.Errorf("the row has no time")
+		return 0, errors.New("the row has no time")
 	}
 	if scale, ok := unixScales[c.format]; ok {
 		return readUnix(text, scale)
 	}
 	wall, isExact, err := c.readWallClock(text)
+	if err != nil && c.format != "" && c.clockColumn >= 0 {
+		wall, isExact, err = c.readApart(r)
+	}
 	if err != nil || isExact {
 		return wall.UnixMilli(), err
 	}
@@ -80,6 +84,17 @@ func (c *clock) read(r row, previous int64) (int64, error) {
 func (c *clock) readWallClock(text string) (wall time.Time, isExact bool, err error) {
 	switch c.format {
 	case "":
+		// The two usual forms are read without parseDate's slower regular expression.
+		if len(text) >= len(time.DateTime) && text[4] == '-' {
+			if isExact = text[10] == 'T'; isExact {
+				wall, err = time.Parse(time.RFC3339, text)
+			} else {
+				wall, err = time.Parse(time.DateTime, text)
+			}
+			if err == nil {
+				return wall, isExact, nil
+			}
+		}
 	case formatExcel:
 		const daysTo1970, dayMillis = 25569, 24 * 3600 * 1000
 		n := parseNumber(text)
@@ -106,6 +121,18 @@ func (c *clock) readWallClock(text string) (wall time.Time, isExact bool, err er
 		return wall, false, fmt.Errorf("%s is no day of the calendar (--date-order)", stream.Quote(text))
 	}
 	return wall.Add(-d.offset), d.hasOffset, nil
+}
+
+// readApart is for a format that covers the date alone.
+func (c *clock) readApart(r row) (wall time.Time, isExact bool, err error) {
+	if wall, _, err = c.readWallClock(r.cell(c.column)); err != nil {
+		return wall, false, err
+	}
+	var d writtenDate
+	if m := clockOnly.FindStringSubmatch(strings.ToUpper(r.cell(c.clockColumn))); m == nil || !d.setClock(m[1:]) {
+		return wall, false, fmt.Errorf("%s is not a time of day", stream.Quote(r.cell(c.clockColumn)))
+	}
+	return wall.Truncate(24 * time.Hour).Add(d.clock - d.offset), d.hasOffset, nil
 }
 
 func readUnix(text string, scale int) (int64, error) {
@@ -179,7 +206,7 @@ func (c *clock) settle(rows []row) (string, error) {
 func commonCompactLayout(c *clock, rows []row) string {
 	layout := ""
 	for _, r := range rows {
-		if text := c.text(r); text != "" && stream.IsDigits(text) {
+		if text := r.cell(c.column); text != "" && stream.IsDigits(text) {
 			found := compactLayout(text)
 			if found == "" || layout != "" && found != layout {
 				return ""

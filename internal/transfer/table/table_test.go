@@ -111,6 +111,8 @@ func TestColumns(t *testing.T) {
 		{"a count that looks like a time", "bytes,ts\n1795600999,1795600800", Options{}, `{__name__="bytes"} 1795600999`},
 		{"a duration called time", "at,time\n@0,0.25", Options{}, `{__name__="time"} 0.25`},
 		{"date and clock apart", "Date,Time,v\n2026-11-25,10:00:00,1", Options{}, `{__name__="v"} 1`},
+		{"compact date and clock", "Date,Time,v\n20261125,10:00,1", Options{}, `{__name__="v"} 1`},
+		{"day number and clock", "Date,Time,v\n46351,10:00 AM,1", Options{TimeFormat: "excel"}, `{__name__="v"} 1`},
 		{"numeric headers", "time,101\n@0,1", Options{}, `{__name__="101"} 1`},
 		{"an index without a header", ",time,v\n0,@0,1", Options{}, `{__name__="v"} 1`},
 		{"a time without a header", ",v\n@0,1", Options{}, `{__name__="v"} 1`},

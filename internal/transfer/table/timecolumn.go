@@ -65,7 +65,7 @@ func timeRank(shape timeShape, named bool) int {
 		return 4
 	case shape == datesOnly:
 		return 3
-	case named:
+	case named && shape != clocksOnly:
 		return 2
 	case shape == unixNumbers:
 		return 1
@@ -84,6 +84,7 @@ func (t *layout) findTime(rows []row, o Options) error {
 			if named := isTimeName(c.header); named || shapes[i] < datesOnly || c.holdsDates {
 				ranks[i] = timeRank(shapes[i], named)
 			}
+			// Beside a full time, such a column is a duration or a shift, and so a label.
 			if shapes[i] == clocksOnly {
 				clocks = append(clocks, i)
 			}
@@ -101,7 +102,9 @@ func (t *layout) findTime(rows []row, o Options) error {
 		return fmt.Errorf("column %s or %s may be the time: give --time-column", t.columns[best].title(), t.columns[best+1+rival].title())
 	}
 	t.clock.column, t.clock.clockColumn, t.columns[best].role = best, -1, timeRole
-	if shapes[best] != datesOnly || len(clocks) == 0 || !t.columns[best].holdsDates {
+	_, isUnix := unixScales[t.clock.format]
+	clocks = slices.DeleteFunc(clocks, func(i int) bool { return i == best })
+	if len(clocks) == 0 || isUnix || shapes[best] == datesWithClocks || shapes[best] == unixNumbers {
 		return nil
 	}
 	if len(clocks) > 1 {
