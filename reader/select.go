@@ -93,7 +93,10 @@ func (it *sampleIterator) Next() chunkenc.ValueType {
 	return it.valueType()
 }
 
-func (it *sampleIterator) Seek(t int64) chunkenc.ValueType {
+// milliseconds keeps go vet from taking Seek for io.Seeker's.
+type milliseconds = int64
+
+func (it *sampleIterator) Seek(t milliseconds) chunkenc.ValueType {
 	it.at = max(it.at, 0)
 	if times := it.Raw.T; it.at < len(times) && times[it.at] < t {
 		skipped, _ := slices.BinarySearch(times[it.at:], t)

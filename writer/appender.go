@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/histogram"
@@ -62,7 +63,13 @@ func (a *appender) Append(_ storage.SeriesRef, ls labels.Labels, st, t int64, v 
 		return 0, err
 	}
 	if !opts.Metadata.IsEmpty() && b.series[a.series].description == 0 {
-		b.Describe(a.series, a.family(opts.MetricFamilyName, ls), records.MetadataFromPrometheus(opts.Metadata))
+		d := description{a.family(opts.MetricFamilyName, ls), records.MetadataFromPrometheus(opts.Metadata)}
+		// Metadata that cannot be stored must not fail the scrape that it came with.
+		if !b.describedLast(d) && b.writer.checkDescription(&d) != nil {
+			b.writer.metrics.refused.Inc()
+		} else {
+			b.Describe(a.series, d.family, d.metadata)
+		}
 	}
 	var partial *storage.AppendPartialError
 	for i, e := range opts.Exemplars {
@@ -100,7 +107,8 @@ func (a *appender) selectSeries(ls labels.Labels) error {
 
 // family returns a string that outlives the call to Append.
 func (a *appender) family(given string, ls labels.Labels) string {
-	if given == "" {
+	// Prometheus's scraper marks the families of its own report with an invalid byte.
+	if given == "" || !utf8.ValidString(given) {
 		given = ls.Get(model.MetricNameLabel)
 	}
 	if d := a.batch.descriptions; len(d) > 0 && d[len(d)-1].family == given {

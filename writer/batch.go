@@ -179,11 +179,14 @@ func (b *Batch) describe(family string, m records.Metadata) bool {
 	if saysNothing(m) {
 		return false
 	}
-	d := description{family, m}
-	if n := len(b.descriptions); n == 0 || b.descriptions[n-1] != d {
+	if d := (description{family, m}); !b.describedLast(d) {
 		b.descriptions = append(b.descriptions, d)
 	}
 	return true
+}
+
+func (b *Batch) describedLast(d description) bool {
+	return len(b.descriptions) > 0 && b.descriptions[len(b.descriptions)-1] == d
 }
 
 // Float adds a sample. A start timestamp st of 0 means none.

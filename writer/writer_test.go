@@ -230,3 +230,21 @@ func TestAppender(t *testing.T) {
 	require.NoError(t, db.Writer().Delete(t.Context(), 0, 1, labels.MustNewMatcher(labels.MatchEqual, "__name__", "m")))
 	require.Empty(t, exemplars())
 }
+
+func TestBadMetadataDoesNotFailAnAppender(t *testing.T) {
+	db := dbtest.Open(t, varve.Options{})
+	a := db.Writer().AppenderV2(t.Context())
+	for name, options := range map[string]storage.AOptions{
+		"up":  {MetricFamilyName: "up\xff", Metadata: metadata.Metadata{Help: "Health."}},
+		"bad": {Metadata: metadata.Metadata{Help: "\xff"}},
+	} {
+		_, err := a.Append(0, labels.FromStrings("__name__", name), 0, 1, 1, nil, nil, options)
+		require.NoError(t, err)
+	}
+	require.NoError(t, a.Commit())
+	require.Len(t, dbtest.All(t, db), 2)
+	families, err := db.Reader().Metadata(t.Context())
+	require.NoError(t, err)
+	require.Len(t, families, 1)
+	require.Equal(t, "Health.", families["up"].Help)
+}
