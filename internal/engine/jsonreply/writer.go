@@ -2,7 +2,6 @@ package jsonreply
 
 import (
 	"errors"
-	"math"
 	"slices"
 
 	"github.com/prometheus/prometheus/model/labels"
@@ -72,12 +71,7 @@ func (w *writer) points(ps []promql.FPoint) {
 	if n := min(len(ps), cachedStamps); len(w.stamps) < n {
 		w.stamps = append(w.stamps, make([]stamp, n-len(w.stamps))...)
 	}
-	var (
-		buf      = w.buf
-		text     [floatRoom]byte
-		size     int
-		previous uint64
-	)
+	buf := w.buf
 	for i, p := range ps {
 		if cap(buf)-len(buf) < pointRoom {
 			buf = slices.Grow(buf, max(pointRoom, len(buf)))
@@ -86,13 +80,9 @@ func (w *writer) points(ps []promql.FPoint) {
 		if s.t != p.T || s.size == 0 {
 			s.set(p.T)
 		}
-		if bits := math.Float64bits(p.F); bits != previous || i == 0 {
-			previous, size = bits, putFloat(&text, p.F)
-		}
 		out := buf[len(buf) : len(buf)+pointRoom]
 		*(*[stampRoom]byte)(out) = s.text
-		*(*[floatRoom]byte)(out[s.size:]) = text
-		end := s.size + size
+		end := s.size + putFloat((*[floatRoom]byte)(out[s.size:]), p.F)
 		out[end], out[end+1], out[end+2] = '"', ']', ','
 		buf = buf[:len(buf)+end+3]
 	}
