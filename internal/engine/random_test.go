@@ -275,3 +275,26 @@ func TestSampleLimitFallsWhereThePlainEnginesDoes(t *testing.T) {
 		db.Abort()
 	}
 }
+
+func TestRandomQueriesOverATierAgreeWithAndWithoutTheFastPath(t *testing.T) {
+	for seed := range *seeds / 2 {
+		r := rand.New(rand.NewPCG(seed, 3))
+		db := sealedDB(t, randomSeries(r))
+		thin(t, db)
+		slow, fast := newEngine(optsOfSeed(seed), false), newEngine(optsOfSeed(seed), true)
+		const queries = 300
+		for range queries {
+			req := queryMaker{r}.request()
+			want := req.run(slow, db.Reader())
+			if want.err != nil {
+				require.NotContains(t, want.err.Error(), "unexpected error", "seed %d: %+v", seed, req)
+			}
+			difference := answersDiffer(want, req.run(fast, db.Reader()))
+			if difference != "" && !leftToChance(want, func() answer { return req.run(slow, db.Reader()) }) {
+				t.Errorf("seed %d: %+v: %s", seed, req, difference)
+			}
+		}
+		require.Greater(t, slow.paths(t)["tiers"], queries/2)
+		require.Greater(t, fast.paths(t)["fast"], queries/3)
+	}
+}
