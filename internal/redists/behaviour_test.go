@@ -48,6 +48,14 @@ func TestOpenBucketOutlivesRetentionAndRestart(t *testing.T) {
 	})
 }
 
+func TestRuleOnEmptiedKeyIgnoresExpiredSamples(t *testing.T) {
+	simulate(t, Options{}, func(_ *testing.T, h *harness) {
+		h.must("TS.ADD raw 1 100 RETENTION 10", "TS.ADD raw 50 1", "TS.DEL raw - +", "TS.CREATE sums")
+		h.must("TS.CREATERULE raw sums AGGREGATION sum 1000", "TS.ADD raw 60 2")
+		h.expect("TS.GET sums LATEST", "[ 0 2 ]")
+	})
+}
+
 func TestExtremeArguments(t *testing.T) {
 	const most = "9223372036854775807"
 	simulate(t, Options{}, func(t *testing.T, h *harness) {
@@ -110,7 +118,7 @@ func TestRepliesAndTransactionsAreBounded(t *testing.T) {
 }
 
 func (h *harness) catalogueRecords() (live int) {
-	_, err := h.store.read(h.t.Context(), func(v *view) error {
+	_, err := h.store.read(h.t.Context(), h.store.checkpoints.newest(), func(v *view) error {
 		found, err := v.records(v.ctx, []lsm.Query{schema.GlobalQuery(records.TypeCatalogue)})
 		for _, r := range found[0] {
 			live += min(len(schema.Latest(r)), 1)

@@ -3,13 +3,14 @@ package redists
 import (
 	"context"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve-tsdb/varve/compactor"
 	"github.com/varve-tsdb/varve/internal/catalogue"
 	"github.com/varve-tsdb/varve/internal/resp"
 	"github.com/varve-tsdb/varve/testenv"
@@ -20,16 +21,23 @@ func TestNothingIsToldBeforeItsCommit(t *testing.T) {
 		h.must("TS.ADD k 1 1")
 		gate := h.bucket.HoldBefore(testenv.Match(testenv.OpPut, "wal/"))
 		var barriers []resp.Barrier
-		for _, step := range [][2]string{
-			{"TS.ADD k 2 2", "2"},
-			{"TS.GET k", "[ 2 2 ]"},
-			{"TS.ADD k 2 3", failure(string(errBlocked))},
+		for _, step := range []struct {
+			client        *harness
+			command, want string
+		}{
+			{h, "TS.ADD k 2 2", "2"},
+			{h, "TS.GET k", "[ 2 2 ]"},
+			{h.another(), "TS.ADD k 2 3", failure(string(errBlocked))},
 		} {
-			replies, barrier := h.another().start(step[0])
-			require.Equal(t, step[1], replies[0])
+			replies, barrier := step.client.start(step.command)
+			require.Equal(t, step.want, replies[0])
 			barriers = append(barriers, barrier)
 		}
 		<-gate.Reached()
+		_, later := h.start("TS.ADD k 3 3")
+		bystander := h.another()
+		bystander.expect("TS.GET k", "[ 1 1 ]") // at once, and without what could be lost
+		nextGate := h.bucket.HoldBefore(testenv.Match(testenv.OpPut, "wal/"))
 		for _, barrier := range barriers {
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			require.ErrorIs(t, barrier.Wait(ctx), context.DeadlineExceeded)
@@ -39,6 +47,12 @@ func TestNothingIsToldBeforeItsCommit(t *testing.T) {
 		for _, barrier := range barriers {
 			require.NoError(t, barrier.Wait(t.Context()))
 		}
+		bystander.expect("TS.GET k", "[ 2 2 ]")
+		<-nextGate.Reached()
+		nextGate.Release(testenv.NoFault)
+		require.NoError(t, later.Wait(t.Context()))
+		bystander.expect("TS.GET k", "[ 3 3 ]")
+		require.Empty(t, h.store.checkpoints.pending)
 	})
 }
 
@@ -60,16 +74,59 @@ func TestTransactionIsIsolated(t *testing.T) {
 		h.must("TS.ADD a 1 10 LABELS x y", "TS.ADD b 1 0 LABELS x y")
 		// The new hour has to be opened first, which stops the transaction halfway.
 		gate := h.bucket.HoldBefore(testenv.Match(testenv.OpPut, "manifest/"))
-		writer, reader := h.another(), h.another()
-		go writer.must("MULTI", "TS.DECRBY a 3 TIMESTAMP 1", "TS.GET a", fmt.Sprint("TS.INCRBY b 3 TIMESTAMP ", catalogue.Hour), "EXEC")
+		var client sync.WaitGroup
+		client.Go(func() {
+			h.another().must("MULTI", "TS.DECRBY a 3 TIMESTAMP 1", "TS.GET a", fmt.Sprint("TS.INCRBY b 3 TIMESTAMP ", catalogue.Hour), "EXEC")
+		})
 		<-gate.Reached()
 		require.Equal(t, "[ [ 1 10 ] ]", h.selectSeries("a", 0)[`{__name__="a", x="y"}`])
-		seen := make(chan string)
-		go func() { seen <- reader.do("TS.MGET FILTER x=y") }()
-		synctest.Wait()
+		h.expect("TS.MGET FILTER x=y", "[ [ a [ ] [ 1 10 ] ] [ b [ ] [ 1 0 ] ] ]")
 		gate.Release(testenv.NoFault)
-		require.Equal(t, "[ [ a [ ] [ 1 7 ] ] [ b [ ] [ 3600000 3 ] ] ]", <-seen)
-		synctest.Wait()
+		client.Wait()
+		h.expect("TS.MGET FILTER x=y", "[ [ a [ ] [ 1 7 ] ] [ b [ ] [ 3600000 3 ] ] ]")
+	})
+}
+
+func TestConcurrentClientsSeeEveryAcknowledgedTransfer(t *testing.T) {
+	simulate(t, Options{CacheBytes: 1}, func(t *testing.T, h *harness) {
+		h.must("TS.ADD from 1 0 LABELS x y", "TS.ADD to 1 0 LABELS x y")
+		h.bucket.SetFaults(testenv.Faults{Seed: 1, Latency: time.Millisecond, Jitter: 20 * time.Millisecond})
+		var acknowledged atomic.Int64
+		var clients sync.WaitGroup
+		for c := range 8 {
+			clients.Go(func() {
+				writer, reader := h.another(), h.another()
+				for range 25 {
+					time.Sleep(time.Duration(c) * time.Millisecond)
+					writer.must("MULTI", "TS.DECRBY from 1 TIMESTAMP 1", "TS.INCRBY to 1 TIMESTAMP 1", "EXEC")
+					atLeast := acknowledged.Add(1)
+					var from, to int64
+					_, err := fmt.Sscanf(reader.do("TS.MGET FILTER x=y"), "[ [ from [ ] [ 1 %d ] ] [ to [ ] [ 1 %d ] ] ]", &from, &to)
+					if err != nil || from != -to || to < atLeast {
+						t.Errorf("read %d and %d after %d transfers (%v)", from, to, atLeast, err)
+					}
+				}
+			})
+		}
+		clients.Wait()
+		h.crash()
+		h.expect("TS.GET to", "[ 1 200 ]")
+	})
+}
+
+func TestReadStartsAgainWhenItsSnapshotIsCollected(t *testing.T) {
+	simulate(t, Options{}, func(t *testing.T, h *harness) {
+		h.must("TS.ADD k 1 1 LABELS x y", fmt.Sprint("TS.ADD k ", day, " 2"))
+		h.restart()
+		gate := h.bucket.HoldBefore(testenv.Match(testenv.OpGet, "sst/"))
+		replies := make(chan string)
+		go func() { replies <- h.another().do("TS.MRANGE - + FILTER x=y") }()
+		<-gate.Reached()
+		replica := h.replica() // its caches do not queue behind the held read
+		require.NoError(t, h.db.Flush(t.Context()))
+		replica.compact(compactor.Options{}, false)
+		gate.Release(testenv.NoFault)
+		require.Equal(t, "[ [ k [ ] [ [ 1 1 ] [ 86400000 2 ] ] ] ]", <-replies)
 	})
 }
 

@@ -16,7 +16,7 @@ import (
 	"github.com/varve-tsdb/varve/compactor"
 )
 
-var modelSeeds = flag.Uint64("seeds", 8, "how many runs the model test makes")
+var modelSeeds = flag.Uint64("seeds", 16, "how many runs the model test makes")
 
 func TestAgreesWithNaiveImplementation(t *testing.T) {
 	for seed := range *modelSeeds {

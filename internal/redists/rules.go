@@ -18,7 +18,7 @@ func (t *transaction) createRule(source, destination *key, rule catalogue.Rule) 
 	case len(source.Rules) >= maxRules:
 		return errLimit("the number of a key's rules", maxRules)
 	}
-	rule.Destination, rule.From = destination.ID, source.newest.t+1
+	rule.Destination, rule.From = destination.ID, max(source.newest.t+1, source.Floor)
 	source.open = append(source.open, openBucket{built: true})
 	t.update(source, func(e *catalogue.Entry) { e.Rules = append(slices.Clip(e.Rules), rule) })
 	t.update(destination, func(e *catalogue.Entry) { e.Source = source.ID })

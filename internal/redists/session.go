@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/varve-tsdb/varve/internal/resp"
+	"github.com/varve-tsdb/varve/lsm"
 )
 
 // groupWords is about the most that one transaction takes from a pipeline, so
@@ -23,6 +24,8 @@ type session struct {
 	database      int
 	authenticated bool
 	multi         *multi // nil outside MULTI
+	// seen covers every write that the replies so far have shown.
+	seen lsm.Commit
 }
 
 // multi is the commands queued since MULTI.
@@ -62,13 +65,12 @@ func (s *session) Execute(ctx context.Context, commands []resp.Command, reply *r
 		return s.control(ctx, first.command.name, reply)
 	}
 	group := s.gather(first, commands[1:])
-	barrier, err := s.run(ctx, group, reply)
-	if err != nil {
+	if err := s.run(ctx, group, reply); err != nil {
 		for range group {
 			replyError(reply, err)
 		}
 	}
-	return resp.Outcome{Done: len(group), Barrier: barrier}
+	return resp.Outcome{Done: len(group), Barrier: s.seen}
 }
 
 func (s *session) admit(words resp.Command) (invocation, error) {
@@ -132,18 +134,19 @@ func (s *session) control(ctx context.Context, name string, reply *resp.Reply) r
 		s.multi = nil
 		start := reply.Len()
 		reply.Array(len(queued.calls))
-		var err error
-		if outcome.Barrier, err = s.run(ctx, queued.calls, reply); err != nil {
+		if err := s.run(ctx, queued.calls, reply); err != nil {
 			reply.Truncate(start)
 			replyError(reply, err)
 		}
+		outcome.Barrier = s.seen
 	}
 	return outcome
 }
 
 // run runs the calls as one, in isolation. On an error none has had any effect,
 // and nothing has been added to the reply.
-func (s *session) run(ctx context.Context, calls []invocation, reply *resp.Reply) (barrier resp.Barrier, err error) {
+func (s *session) run(ctx context.Context, calls []invocation, reply *resp.Reply) (err error) {
+	var barrier lsm.Commit
 	needs := local
 	for _, call := range calls {
 		needs = max(needs, call.command.access)
@@ -157,7 +160,7 @@ func (s *session) run(ctx context.Context, calls []invocation, reply *resp.Reply
 	case local:
 		err = s.runEach(nil, calls, reply)
 	case reads:
-		barrier, err = s.store.read(ctx, func(v *view) error {
+		barrier, err = s.store.read(ctx, s.seen, func(v *view) error {
 			rewind()
 			return s.runEach(v, calls, reply)
 		})
@@ -175,7 +178,10 @@ func (s *session) run(ctx context.Context, calls []invocation, reply *resp.Reply
 	if err != nil {
 		rewind()
 	}
-	return barrier, err
+	if barrier.Position() > s.seen.Position() {
+		s.seen = barrier
+	}
+	return err
 }
 
 func (s *session) runEach(v *view, calls []invocation, reply *resp.Reply) error {

@@ -16,7 +16,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/varve-tsdb/varve/internal/catalogue"
-	"github.com/varve-tsdb/varve/internal/resp"
+	"github.com/varve-tsdb/varve/lsm"
 	"github.com/varve-tsdb/varve/reader"
 	"github.com/varve-tsdb/varve/writer"
 )
@@ -46,13 +46,10 @@ type Store struct {
 	started time.Time
 	table   []command
 
-	reading slots
-	writing slots // guards cache
-	cache   *cache
-	// publishing guards last. It is held across Submit, so that a snapshot taken
-	// under it has nothing in it that last does not cover.
-	publishing slots
-	last       resp.Barrier
+	reading     slots
+	writing     slots // guards cache
+	cache       *cache
+	checkpoints checkpoints
 
 	commands *prometheus.CounterVec
 	warmKeys prometheus.Gauge
@@ -69,7 +66,7 @@ func New(r *reader.Reader, w *writer.Writer, o Options) *Store {
 	metrics := promauto.With(o.Registerer)
 	return &Store{
 		reader: r, writer: w, options: o, started: time.Now(), table: commandTable(), cache: newCache(),
-		reading: make(slots, concurrentReads), writing: make(slots, 1), publishing: make(slots, 1),
+		reading: make(slots, concurrentReads), writing: make(slots, 1), checkpoints: checkpoints{reader: r},
 		commands: metrics.NewCounterVec(prometheus.CounterOpts{
 			Name: "varve_resp_commands_total", Help: "Redis commands run, by name.",
 		}, []string{"command"}),
@@ -96,47 +93,41 @@ func (s slots) acquire(ctx context.Context) error {
 
 func (s slots) release() { <-s }
 
-// read runs fn on a snapshot, and from the start again if the compactor collects
-// part of that meanwhile. What fn learns must not be told before the barrier.
-func (s *Store) read(ctx context.Context, fn func(*view) error) (resp.Barrier, error) {
+// read runs fn on a snapshot that includes the batches up to seen. What fn learns
+// must not be told before the returned commit. If the compactor collects part of
+// the snapshot meanwhile, fn runs again.
+func (s *Store) read(ctx context.Context, seen lsm.Commit, fn func(*view) error) (lsm.Commit, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.options.Timeout)
 	defer cancel()
 	if err := s.reading.acquire(ctx); err != nil {
-		return nil, err
+		return seen, err
 	}
 	defer s.reading.release()
-	for {
-		v := &view{ctx: ctx, reader: s.reader}
-		barrier, err := s.pin(v)
-		if err != nil {
-			return nil, err
-		}
+	pinned, barrier, err := s.checkpoints.pin(seen)
+	for err == nil {
+		v := &view{ctx: ctx, querier: pinned.querier}
 		if v.catalogue, err = catalogue.Open(ctx, v.records, time.Now().UnixMilli()); err == nil {
 			err = fn(v)
 		}
 		renewed := v.querier.Renewed()
-		if v.close(); !renewed {
+		if s.checkpoints.release(pinned); !renewed {
 			return barrier, err
 		}
+		if err = s.writing.acquire(ctx); err == nil {
+			pinned, barrier, err = s.checkpoints.pinNewest()
+			s.writing.release()
+		}
 	}
+	return seen, err
 }
 
-// pin takes the view's snapshot, and returns the commit that covers it.
-func (s *Store) pin(v *view) (resp.Barrier, error) {
-	if err := s.publishing.acquire(v.ctx); err != nil {
-		return nil, err
-	}
-	defer s.publishing.release()
-	_, err := v.snapshot()
-	return s.last, err
-}
-
-// write runs fn as a transaction and submits its changes, all or none.
-func (s *Store) write(ctx context.Context, fn func(*transaction) error) (resp.Barrier, error) {
+// write runs fn as a transaction and submits its changes, all or none. Even with
+// no changes, what fn learns must not be told before the returned commit.
+func (s *Store) write(ctx context.Context, fn func(*transaction) error) (lsm.Commit, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.options.Timeout)
 	defer cancel()
 	if err := s.writing.acquire(ctx); err != nil {
-		return nil, err
+		return lsm.Commit{}, err
 	}
 	defer s.writing.release()
 	t := newTransaction(ctx, s.reader, s.cache)
@@ -151,7 +142,7 @@ func (s *Store) write(ctx context.Context, fn func(*transaction) error) (resp.Ba
 	t.end(err == nil)
 	s.cache.shrink(s.options.CacheBytes)
 	s.warmKeys.Set(float64(len(s.cache.byID)))
-	return s.last, err
+	return s.checkpoints.newest(), err
 }
 
 func (s *Store) submit(t *transaction) error {
@@ -160,14 +151,9 @@ func (s *Store) submit(t *transaction) error {
 	if !t.fill(batch) {
 		return nil
 	}
-	if err := s.publishing.acquire(t.ctx); err != nil {
-		return err
-	}
-	defer s.publishing.release()
-	receipt, err := s.writer.Submit(t.ctx, batch)
-	if err != nil {
-		return err
-	}
-	s.last = receipt.Commit
-	return receipt.Cause
+	return s.checkpoints.around(func() (lsm.Commit, error) {
+		receipt, err := s.writer.Submit(t.ctx, batch)
+		// A trusted batch of valid samples has nothing to refuse.
+		return receipt.Commit, cmp.Or(err, receipt.Cause)
+	})
 }
