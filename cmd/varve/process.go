@@ -5,22 +5,19 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"runtime/debug"
 	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
+	"github.com/varve-tsdb/varve/internal/gcpace"
 	"github.com/varve-tsdb/varve/internal/server"
 	"github.com/varve-tsdb/varve/internal/version"
 )
 
 // drainTimeout is how long a stopping process waits for the requests in progress.
 const drainTimeout = 30 * time.Second
-
-// gcPercent trades little CPU for much memory, since the big arrays hold no pointers to scan.
-const gcPercent = 50
 
 type webFlags struct {
 	WebConfig string `name:"web.config.file" placeholder:"FILE" help:"TLS and basic authentication for every route, in Prometheus's format."`
@@ -38,7 +35,7 @@ type process struct {
 // startProcess listens on address, unless it is empty. Call stop when done.
 func startProcess(logger *slog.Logger, address string, web webFlags) (*process, error) {
 	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(gcPercent)
+		gcpace.Start()
 	}
 	p := &process{Logger: logger, Registry: prometheus.NewRegistry()}
 	p.Registry.MustRegister(

@@ -24,75 +24,72 @@ const (
 
 var errBusy = errors.New("the request buffers are full")
 
-type body struct{ compressed, decoded []byte }
-
-func (h *Handler) tooLarge(what string) error {
-	return tooLarge(what, h.options.MaxRequestBytes)
+// compressedBody is a request as it arrived, and the memory claimed for it.
+type compressedBody struct {
+	bytes   []byte
+	claimed int64
 }
 
 func tooLarge(what string, limit int64) error {
 	return refusal{http.StatusRequestEntityTooLarge, fmt.Errorf("%s is larger than the limit of %d bytes allows (--limits.request-size)", what, limit)}
 }
 
-// readBody fills b.decoded. The caller must call release, even after an error.
-func (h *Handler) readBody(ctx context.Context, w http.ResponseWriter, r *http.Request, b *body) (release func(), err error) {
-	var received, decoded int64
-	release = func() {
-		h.receiving.Release(received)
-		h.decoding.Release(decoded)
+func (h *Handler) releaseBody(b *compressedBody) {
+	h.receiving.Release(b.claimed)
+	if b.bytes, b.claimed = b.bytes[:0], 0; cap(b.bytes) <= maxPooledBytes {
+		h.bodies.Put(b)
 	}
+}
+
+// receive reads a request into b, and returns the size that it claims to have when decompressed.
+func (h *Handler) receive(ctx context.Context, w http.ResponseWriter, r *http.Request, b *compressedBody) (size int, err error) {
 	// Snappy grows data that it cannot compress by at most a sixth.
-	limit := h.options.MaxRequestBytes + h.options.MaxRequestBytes/6 + 32
-	if r.ContentLength > limit {
-		return release, h.tooLarge("the request")
+	limit := h.options.MaxRequestBytes
+	compressedLimit := limit + limit/6 + 32
+	if r.ContentLength > compressedLimit {
+		return 0, tooLarge("the request", limit)
 	}
 	// A writer that has no deadlines, as in a test, needs none.
 	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(commitTimeout))
-
-	b.compressed = b.compressed[:0]
-	for {
-		if int64(len(b.compressed)) == received {
+	for err != io.EOF {
+		if int64(len(b.bytes)) == b.claimed {
 			step := int64(readStep)
-			if r.ContentLength >= received {
-				step = min(step, r.ContentLength-received+1)
+			if r.ContentLength >= b.claimed {
+				step = min(step, r.ContentLength-b.claimed+1)
 			}
 			if err := claim(ctx, h.receiving, step); err != nil {
-				return release, err
+				return 0, err
 			}
-			received += step
-			b.compressed = slices.Grow(b.compressed, int(step))
+			b.bytes, b.claimed = slices.Grow(b.bytes, int(step)), b.claimed+step
 		}
-		n, err := r.Body.Read(b.compressed[len(b.compressed):received])
-		b.compressed = b.compressed[:len(b.compressed)+n]
-		if int64(len(b.compressed)) > limit {
-			return release, h.tooLarge("the request")
+		var n int
+		n, err = r.Body.Read(b.bytes[len(b.bytes):b.claimed])
+		if b.bytes = b.bytes[:len(b.bytes)+n]; int64(len(b.bytes)) > compressedLimit {
+			return 0, tooLarge("the request", limit)
 		}
-		if err == io.EOF {
-			break
-		}
-		if err != nil {
-			return release, fmt.Errorf("read the request: %w", err)
+		if err != nil && err != io.EOF {
+			return 0, fmt.Errorf("read the request: %w", err)
 		}
 	}
 	_ = http.NewResponseController(w).SetReadDeadline(time.Time{})
 
-	size, err := s2.DecodedLen(b.compressed)
-	if err == nil && int64(size) > h.options.MaxRequestBytes {
-		return release, h.tooLarge(fmt.Sprintf("the request, %d bytes when decompressed,", size))
+	size, err = s2.DecodedLen(b.bytes)
+	if err == nil && int64(size) > limit {
+		return 0, tooLarge(fmt.Sprintf("the request, %d bytes when decompressed,", size), limit)
 	}
-	if err != nil || size > maxSnappyRatio*len(b.compressed) {
-		return release, errBrokenSnappy
+	if err != nil || size > maxSnappyRatio*len(b.bytes) {
+		return 0, errBrokenSnappy
 	}
-	if err := claim(ctx, h.decoding, int64(size)); err != nil {
-		return release, err
-	}
-	decoded = int64(size)
-	out, err := s2.Decode(slices.Grow(b.decoded[:0], size)[:size], b.compressed)
+	return size, nil
+}
+
+func (d *decoder) decompress(compressed []byte, size int) error {
+	message, err := s2.Decode(slices.Grow(d.message[:0], size)[:size], compressed)
 	if err != nil {
-		return release, errBrokenSnappy
+		return errBrokenSnappy
 	}
-	b.decoded = out
-	return release, nil
+	d.message = message
+	return nil
 }
 
 var errBrokenSnappy = refusal{http.StatusBadRequest, errors.New("the body is not valid snappy (block format)")}

@@ -28,7 +28,9 @@ const (
 type decoder struct {
 	writer  *writer.Writer
 	options Options
-	body    body
+	// standing decoders are reused; others are made for one request.
+	standing bool
+	message  []byte
 
 	batch  *writer.Batch
 	weight int
@@ -51,15 +53,11 @@ type decoder struct {
 	builder  labels.ScratchBuilder
 }
 
-func newDecoder(w *writer.Writer, options Options) *decoder {
-	return &decoder{writer: w, options: options}
-}
-
 func (d *decoder) size() int {
-	return cap(d.body.compressed) + cap(d.body.decoded) + cap(d.arena) + 8*cap(d.symbols) + 4*cap(d.refs)
+	return cap(d.message) + cap(d.arena) + 8*cap(d.symbols) + 4*cap(d.refs)
 }
 
-// submit stores the request in d.body. Nothing of an undecodable request is stored.
+// submit stores the request in d.message. Nothing of an undecodable request is stored.
 func (d *decoder) submit(ctx context.Context, version protocol) (total writer.Receipt, err error) {
 	d.batch = d.writer.NewBatch()
 	defer d.batch.Release()
@@ -98,9 +96,9 @@ func (d *decoder) decode(version protocol, spill func() error) error {
 	d.spill, d.weight, d.arena, d.expanded, d.dropped = spill, 0, d.arena[:0], 0, writer.Receipt{}
 	var err error
 	if version == protocolV2 {
-		err = d.requestV2(d.body.decoded)
+		err = d.requestV2(d.message)
 	} else {
-		err = d.requestV1(d.body.decoded)
+		err = d.requestV1(d.message)
 	}
 	if err == nil {
 		return nil

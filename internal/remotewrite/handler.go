@@ -11,8 +11,10 @@ import (
 	"log/slog"
 	"mime"
 	"net/http"
+	"runtime"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -46,13 +48,22 @@ type Handler struct {
 	options Options
 	// The bytes of all requests in progress, before and after decompression.
 	receiving, decoding *semaphore.Weighted
-	decoders            sync.Pool
+	bodies              sync.Pool
+	decoders            chan *decoder
+	returned            atomic.Uint64 // counts the decoders handed back
 }
 
 // New returns a Handler that writes to w.
 func New(w *writer.Writer, options Options) *Handler {
 	budget := max(4*options.MaxRequestBytes, 64<<20)
-	return &Handler{writer: w, options: options, receiving: semaphore.NewWeighted(budget), decoding: semaphore.NewWeighted(budget / 2)}
+	h := &Handler{
+		writer: w, options: options, decoders: make(chan *decoder, runtime.GOMAXPROCS(0)+1),
+		receiving: semaphore.NewWeighted(budget), decoding: semaphore.NewWeighted(budget / 2),
+	}
+	for range cap(h.decoders) {
+		h.decoders <- &decoder{writer: w, options: options, standing: true}
+	}
+	return h
 }
 
 // refusal is an error that retrying cannot cure.
@@ -130,19 +141,62 @@ func protocolOf(header http.Header) (protocol, error) {
 
 // submit decodes and submits a request. Its buffers are free again before the commit is awaited.
 func (h *Handler) submit(ctx context.Context, w http.ResponseWriter, r *http.Request, version protocol) (writer.Receipt, error) {
-	d, ok := h.decoders.Get().(*decoder)
+	body, ok := h.bodies.Get().(*compressedBody)
 	if !ok {
-		d = newDecoder(h.writer, h.options)
+		body = new(compressedBody)
 	}
-	defer func() {
-		if d.size() <= maxPooledBytes {
-			h.decoders.Put(d)
-		}
-	}()
-	release, err := h.readBody(ctx, w, r, &d.body)
-	defer release()
+	defer h.releaseBody(body)
+	size, err := h.receive(ctx, w, r, body)
 	if err != nil {
 		return writer.Receipt{}, err
 	}
+	if err := claim(ctx, h.decoding, int64(size)); err != nil {
+		return writer.Receipt{}, err
+	}
+	defer h.decoding.Release(int64(size))
+	d := h.takeDecoder()
+	defer h.returnDecoder(d)
+	if err := d.decompress(body.bytes, size); err != nil {
+		return writer.Receipt{}, err
+	}
 	return d.submit(ctx, version)
+}
+
+// decoderPatience is how long a request waits for a standing decoder before it gets one of its own.
+// Those in use may be waiting for the store, to open a bucket that this request does not need.
+const decoderPatience = 200 * time.Millisecond
+
+// takeDecoder makes a burst of requests share a few decoders, whose buffers then stay in the processor's cache.
+func (h *Handler) takeDecoder() *decoder {
+	select {
+	case d := <-h.decoders:
+		return d
+	default:
+	}
+	patience := time.NewTimer(decoderPatience)
+	defer patience.Stop()
+	for waited := h.returned.Load(); ; patience.Reset(decoderPatience) {
+		select {
+		case d := <-h.decoders:
+			return d
+		case <-patience.C:
+		}
+		// While decoders keep coming back, the queue is only long, not stuck.
+		now := h.returned.Load()
+		if now == waited {
+			return &decoder{writer: h.writer, options: h.options}
+		}
+		waited = now
+	}
+}
+
+func (h *Handler) returnDecoder(d *decoder) {
+	if !d.standing {
+		return
+	}
+	if d.size() > maxPooledBytes {
+		*d = decoder{writer: d.writer, options: d.options, standing: true}
+	}
+	h.returned.Add(1)
+	h.decoders <- d
 }

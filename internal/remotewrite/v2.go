@@ -22,7 +22,7 @@ type symbol struct{ from, to uint32 }
 
 func (d *decoder) symbol(ref uint32) []byte {
 	s := d.symbols[ref]
-	return d.body.decoded[s.from:s.to]
+	return d.message[s.from:s.to]
 }
 
 // requestV2 decodes an io.prometheus.write.v2.Request.
