@@ -198,11 +198,11 @@ func (w *worker) growthOfRuns(v runView) {
 		return
 	}
 	var (
-		growth, base = 0.0, first.First
+		growth, base float64
 		h            *histogram.FloatHistogram
 	)
 	if v.floats > 0 {
-		growth = floatGrowth(v.runs, kind.counter, l.startTimestamps)
+		growth, base = floatGrowth(v.runs, kind.counter, l.startTimestamps), first.First
 		if born {
 			growth += base
 		}
