@@ -46,7 +46,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 
-	format := expfmt.Negotiate(r.Header)
+	format := expfmt.NegotiateAccept(r.Header, expfmt.NewFormat(expfmt.TypeProtoDelim), expfmt.NewFormat(expfmt.TypeTextPlain))
 	if format.FormatType() == expfmt.TypeTextPlain {
 		// Text has no spelling for exponential buckets.
 		samples = slices.DeleteFunc(samples, func(s promql.Sample) bool { return s.H != nil && !s.H.UsesCustomBuckets() })

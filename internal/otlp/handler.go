@@ -139,7 +139,7 @@ func (h *Handler) export(ctx context.Context, metrics pmetric.Metrics, contentTy
 		return nil, err
 	}
 	// Commits are in order, so this also waits for the original of any delta that was skipped as a repeat.
-	if err := receipt.Commit.Wait(ctx); err != nil {
+	if err := h.options.Writer.Wait(ctx, receipt); err != nil {
 		return nil, err
 	}
 	if receipt.Refused > 0 {

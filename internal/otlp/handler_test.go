@@ -140,6 +140,18 @@ func TestBadPointsSpareTheirNeighbours(t *testing.T) {
 	})
 }
 
+func TestPointsThatOverwriteEachOtherGetAWarning(t *testing.T) {
+	simulate(t, Options{}, func(t *testing.T, f *fixture) {
+		f.send(f.gauge("heat", 0, 0))
+		other := f.gauge("heat", 1)
+		firstMetric(other).Gauge().DataPoints().At(0).SetIntValue(2)
+		partial := f.try(f.gauge("heat", 1), other)
+		require.Zero(t, partial.RejectedDataPoints())
+		require.Contains(t, partial.ErrorMessage(), "promote_resource_attributes")
+		require.Equal(t, map[int]float64{0: 1, 1: 2}, f.floats("heat"))
+	})
+}
+
 func TestSummary(t *testing.T) {
 	simulate(t, Options{}, func(t *testing.T, f *fixture) {
 		metrics, m := newMetric("pause")

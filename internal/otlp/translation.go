@@ -135,7 +135,25 @@ func (t *translation) addRequest(ctx context.Context, metrics pmetric.Metrics) e
 		}
 		t.addTargetInfo(rm.Resource(), times)
 	}
+	t.warnOfCollision()
 	return t.tooLarge()
+}
+
+// warnOfCollision tells the sender if its points overwrite each other, as when resources differ only in attributes that are not labels.
+func (t *translation) warnOfCollision() {
+	values := make(map[uint64]uint64, len(t.samples))
+	for i := range t.samples {
+		s := &t.samples[i]
+		key, bits := hashNumber(s.labels.Hash(), uint64(s.t)), math.Float64bits(s.value)
+		if s.histogram != nil {
+			bits = math.Float64bits(s.histogram.Sum)
+		}
+		if earlier, seen := values[key]; seen && earlier != bits {
+			t.reject(0, fmt.Errorf("%s has several values at one time, and the last is kept; set service.instance.id or otlp.promote_resource_attributes to tell their sources apart", s.labels))
+			return
+		}
+		values[key] = bits
+	}
 }
 
 func (t *translation) addPoint(from source, p point, scopeID uint64) error {

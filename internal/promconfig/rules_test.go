@@ -64,6 +64,20 @@ func TestForGoesOnAfterACrash(t *testing.T) {
 	})
 }
 
+func TestRuleThatMovesToAnotherGroupLeavesNoGap(t *testing.T) {
+	simulate(t, func(t *testing.T) {
+		f := newFixture(t)
+		f.file("old.yml", "groups: [{name: old, interval: 10s, rules: [{record: moved, expr: vector(1)}, {record: removed, expr: vector(1)}]}]")
+		f.file("new.yml", "groups: [{name: new, interval: 10s, rules: [{record: moved, expr: vector(2)}]}]")
+		f.start("rule_files: [old.yml]")
+		time.Sleep(time.Minute)
+		require.NoError(t, f.reload("rule_files: [new.yml]"))
+		time.Sleep(time.Minute)
+		require.Equal(t, map[string]float64{"{}": 900}, f.query("count_over_time(moved[90s:100ms])"))
+		require.Empty(t, f.query("removed"))
+	})
+}
+
 // simulate runs a test on a fake clock.
 func simulate(t *testing.T, test func(*testing.T)) {
 	// The scrape manager looks up the host's name, and the resolver must not first be set up inside a bubble.

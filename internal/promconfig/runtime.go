@@ -122,6 +122,7 @@ func (r *Runtime) Start() error {
 
 func (r *Runtime) startManagers(names model.ValidationScheme) error {
 	o := r.options
+	store := appendable{o.Appendable, o.Queryable}
 	logger := func(component string) *slog.Logger { return o.Logger.With("component", component) }
 	metrics, err := discovery.CreateAndRegisterSDMetrics(o.Registerer)
 	if err != nil {
@@ -131,7 +132,7 @@ func (r *Runtime) startManagers(names model.ValidationScheme) error {
 		AppendMetadata:           true,
 		DiscoveryReloadInterval:  model.Duration(discoveryInterval),
 		DiscoveryReloadOnStartup: true,
-	}, logger("scrape"), logging.NewJSONFileLogger, nil, scrapeAppendable{o.Appendable}, o.Registerer)
+	}, logger("scrape"), logging.NewJSONFileLogger, nil, store, o.Registerer)
 	if err != nil {
 		return err
 	}
@@ -149,7 +150,7 @@ func (r *Runtime) startManagers(names model.ValidationScheme) error {
 	}, names, logger("notifier"))
 	r.Rules = rules.NewManager(&rules.ManagerOptions{
 		Context:                ctx,
-		AppendableV2:           o.Appendable,
+		AppendableV2:           store,
 		Queryable:              o.Queryable,
 		QueryFunc:              rules.EngineQueryFunc(o.Engine, o.Queryable),
 		NotifyFunc:             rules.SendAlerts(r.Notifier, o.ExternalURL.String()),

@@ -94,6 +94,20 @@ func TestStalenessAndUp(t *testing.T) {
 	require.NotContains(t, f.logged(), "level=ERROR")
 }
 
+func TestTargetThatChangesItsAddressLeavesNoGap(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t)
+	job := func(page string) string {
+		target := serve(t, "text/plain; version=0.0.4", func() string { return page })
+		return fmt.Sprintf("scrape_configs: [{job_name: a, scrape_interval: 2s, static_configs: [{targets: [%q], labels: {instance: web}}]}]", target)
+	}
+	f.start(job("heat 1\nold 1\n"))
+	f.await("old")
+	require.NoError(t, f.reload(job("heat 2\n")))
+	f.await("heat == 2 unless old")
+	require.Empty(t, f.query("count_over_time((absent(heat) and on () last_over_time(heat[1h]))[1m:10ms])"))
+}
+
 func TestReload(t *testing.T) {
 	t.Parallel()
 	f, target := newFixture(t), exporter(t)
