@@ -309,3 +309,14 @@ func TestHazardStoreThatIgnoresConcurrentConditions(t *testing.T) {
 		require.ErrorContains(w, err, "ignores conditional writes")
 	})
 }
+
+func TestStartCancelledDuringTheProbeSaysSo(t *testing.T) {
+	simulate(t, func(w *world) {
+		p := w.process()
+		ctx, cancel := context.WithCancel(context.Background())
+		defer cancel()
+		p.faults.HoldAfter(func(op testenv.Op) bool { return op.Conditional && op.Body[0] == probeContenders-1 })
+		time.AfterFunc(time.Second, cancel)
+		require.ErrorIs(w, p.probe(ctx, 1), context.Canceled)
+	})
+}

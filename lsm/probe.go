@@ -82,7 +82,9 @@ func (s *Store) probe(ctx context.Context, epoch uint64) error {
 		switch {
 		case err == nil:
 			created++
-		case errors.Is(err, ErrDenied) || ctx.Err() != nil:
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case errors.Is(err, ErrDenied):
 			return err
 		case !errors.Is(err, remote.ErrExists):
 			return fmt.Errorf("the store does not accept conditional writes (If-None-Match): refusing to write: %w", err)

@@ -1,0 +1,18 @@
+# make simulate    run the fault simulation for SEEDS seeds, from FIRST_SEED
+# make chaos       kill, stop and cut off real processes on MinIO under load, in the long form
+# make bench-cold  measure lag, cold queries, starts and the request bill, with 50 ms added to each request
+
+SEEDS ?= 10000
+FIRST_SEED ?= 1
+
+.PHONY: simulate chaos bench-cold
+
+# A run is mostly one goroutine waking the next, which a second thread only slows.
+simulate:
+	go test -count=1 -timeout=0 -cpu=1 -v -run='^TestSimulation$$' ./simulation -seeds=$(SEEDS) -first-seed=$(FIRST_SEED)
+
+chaos: $(TOOLS)/minio $(BUILD_DEPS)
+	go test -count=1 -timeout=60m -v -run='^TestChaos$$' ./e2e -chaos.long
+
+bench-cold:
+	go test -count=1 -timeout=60m -v -run='^Test(Cold|Steady)' ./simulation -full
