@@ -178,6 +178,7 @@ func (p *planner) planRollup(target records.Bucket, members []member) {
 	}
 	r := rollup{target: target, width: p.options.Retention.width(target, p.now), inputs: slices.DeleteFunc(slices.Clone(members), p.busy)}
 	partial := len(r.inputs) < len(members)
+	sealing := slices.ContainsFunc(members, func(m member) bool { return m.Open && !p.history.restless(m.ID) })
 	urgent := slices.ContainsFunc(r.inputs, func(m member) bool { return hasErasures(m.Segment) })
 	base, slight := members[0], false
 	switch {
@@ -200,7 +201,7 @@ func (p *planner) planRollup(target records.Bucket, members []member) {
 		}
 		slight = p.patient && base.Bytes() > max(largeBucketBytes, lateShare*bytesOf(r.inputs[1:]))
 	}
-	if urgent || !partial && !slight || !p.wait(target) {
+	if urgent || !sealing && !slight || !p.wait(target) {
 		p.add(r)
 	}
 }
