@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/exemplar"
 	"github.com/prometheus/prometheus/model/labels"
 
@@ -44,7 +45,7 @@ func planExport(ctx context.Context, r *reader.Reader, o exportOptions) (*export
 		return nil, err
 	}
 	if len(o.selectors) == 0 {
-		e.selectors = [][]*labels.Matcher{{labels.MustNewMatcher(labels.MatchRegexp, labels.MetricName, ".*")}}
+		e.selectors = [][]*labels.Matcher{{labels.MustNewMatcher(labels.MatchRegexp, model.MetricNameLabel, ".*")}}
 		e.families = e.metadata
 	}
 	q, err := r.Open(o.start, o.end)
@@ -172,7 +173,7 @@ func (e *export) writeSeries(series *stream.Series, s span) error {
 	if series.Samples.Len()+len(series.Windows)+len(series.Exemplars) == 0 {
 		return nil
 	}
-	for _, family := range stream.FamiliesOf(series.Labels.Get(labels.MetricName)) {
+	for _, family := range stream.FamiliesOf(series.Labels.Get(model.MetricNameLabel)) {
 		if m, ok := e.metadata[family]; ok {
 			e.families[family] = m
 		}

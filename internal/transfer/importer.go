@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/labels"
 
 	"github.com/varve-tsdb/varve/internal/transfer/stream"
@@ -141,7 +142,7 @@ func (im *importer) withExtraLabels(ls labels.Labels) labels.Labels {
 
 func (im *importer) observe(ls labels.Labels, times []int64) {
 	if len(im.report.Metrics) < maxMetrics {
-		if name := ls.Get(labels.MetricName); len(name) < 1024 && !slices.Contains(im.report.Metrics, name) {
+		if name := ls.Get(model.MetricNameLabel); len(name) < 1024 && !slices.Contains(im.report.Metrics, name) {
 			im.report.Metrics = appendIfNew(im.report.Metrics, strings.Clone(name), maxMetrics)
 		}
 	}

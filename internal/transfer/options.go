@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/labels"
 
 	"github.com/varve-tsdb/varve/internal/transfer/stream"
@@ -124,8 +125,8 @@ func (o ImportOptions) extraLabels() ([]labels.Label, error) {
 		switch {
 		case name == "" || value == "":
 			return nil, fmt.Errorf("--label %s is not NAME=VALUE", stream.Quote(pair))
-		case name == labels.MetricName:
-			return nil, fmt.Errorf("--label cannot set %s", labels.MetricName)
+		case name == model.MetricNameLabel:
+			return nil, fmt.Errorf("--label cannot set %s", model.MetricNameLabel)
 		case slices.ContainsFunc(extra, func(l labels.Label) bool { return l.Name == name }):
 			return nil, fmt.Errorf("--label names %s twice", stream.Quote(name))
 		}

@@ -15,7 +15,6 @@ import (
 
 	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/exemplar"
-	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/model/metadata"
 
 	"github.com/varve-tsdb/varve/internal/transfer/stream"
@@ -118,7 +117,7 @@ func (p *parser) parseLine(raw []byte) error {
 	if p.dialect == OpenMetrics && !p.lines.HadEnd() {
 		return p.bad(errors.New("the last line may have been cut short"))
 	}
-	p.series.Reset(s.labels, p.kindOf(s.labels.Get(labels.MetricName)))
+	p.series.Reset(s.labels, p.kindOf(s.labels.Get(model.MetricNameLabel)))
 	p.series.Samples.Append(0, t, s.value, records.Histogram{})
 	if s.exemplar != nil {
 		e := exemplar.Exemplar{Labels: s.exemplar.labels, Value: s.exemplar.value, Ts: t, HasTs: true}

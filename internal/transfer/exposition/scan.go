@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/labels"
 
 	"github.com/varve-tsdb/varve/internal/transfer/stream"
@@ -43,7 +44,7 @@ func (s *scanner) sample(line string) (sample, error) {
 		if err != nil {
 			return sample{}, err
 		}
-		s.builder.Add(labels.MetricName, name)
+		s.builder.Add(model.MetricNameLabel, name)
 	}
 	result, err := s.labelsAndNumbers()
 	if err != nil {
@@ -109,7 +110,7 @@ func (s *scanner) labelList() error {
 				s.builder.Add(name, value)
 			}
 		case quoted:
-			s.builder.Add(labels.MetricName, name)
+			s.builder.Add(model.MetricNameLabel, name)
 		default:
 			return fmt.Errorf("label %s has no value", stream.Quote(name))
 		}

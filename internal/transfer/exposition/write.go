@@ -34,7 +34,7 @@ func NewWriter(out io.Writer, metadata map[string]records.Metadata) *Writer {
 // Series writes s, and counts the native histograms and stale markers that the
 // format cannot hold.
 func (w *Writer) Series(s *stream.Series) (leftOut int, err error) {
-	name := s.Labels.Get(labels.MetricName)
+	name := s.Labels.Get(model.MetricNameLabel)
 	if err := w.describe(name); err != nil {
 		return 0, err
 	}
@@ -149,7 +149,7 @@ func appendSeries(dst []byte, name string, ls labels.Labels) []byte {
 		dst = append(dst, '{')
 	case bareNameLength(name) < len(name):
 		dst = appendQuoted(append(dst, '{'), name)
-	case ls.Len() == 1 && ls.Has(labels.MetricName):
+	case ls.Len() == 1 && ls.Has(model.MetricNameLabel):
 		return append(dst, name...)
 	default:
 		dst = append(append(dst, name...), '{')
@@ -160,7 +160,7 @@ func appendSeries(dst []byte, name string, ls labels.Labels) []byte {
 // appendLabels continues an open list with all labels but the metric's name.
 func appendLabels(dst []byte, ls labels.Labels) []byte {
 	ls.Range(func(l labels.Label) {
-		if l.Name == labels.MetricName {
+		if l.Name == model.MetricNameLabel {
 			return
 		}
 		if dst[len(dst)-1] != '{' {

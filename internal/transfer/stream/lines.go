@@ -111,10 +111,11 @@ func (l *Lines) Next() ([]byte, error) {
 func (l *Lines) Each(sink Sink, parse func(line []byte) error) error {
 	for {
 		line, err := l.Next()
+		if err == io.EOF {
+			return nil
+		}
 		if err == nil {
 			err = parse(line)
-		} else if err == io.EOF {
-			return nil
 		}
 		if bad, ok := errors.AsType[*BadLineError](err); ok {
 			sink.Refuse(1, bad)

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/prometheus/prometheus/model/labels"
+	"github.com/prometheus/common/model"
 	"golang.org/x/text/unicode/norm"
 
 	"github.com/varve-tsdb/varve/internal/transfer/stream"
@@ -45,6 +45,17 @@ func (c column) title() string {
 type layout struct {
 	columns []column
 	clock   clock
+	// labelled lists the columns that give labels, so that a wide row is not searched once for each of its cells.
+	labelled []int
+}
+
+func (t *layout) indexLabels() {
+	t.labelled = t.labelled[:0]
+	for i, c := range t.columns {
+		if c.role == labelRole || c.role == seriesRole {
+			t.labelled = append(t.labelled, i)
+		}
+	}
 }
 
 // normal gives an accent one spelling, whichever system saved it.
@@ -242,7 +253,7 @@ func (t *layout) check() error {
 		}
 		seen[c.name] = c
 		metrics += toInt(c.role == metricRole)
-		named = named || c.role == labelRole && c.name == labels.MetricName
+		named = named || c.role == labelRole && c.name == model.MetricNameLabel
 	}
 	if metrics == 0 && !slices.ContainsFunc(t.columns, func(c column) bool { return c.role == undecided && c.name != "" }) {
 		return errors.New("no column holds numbers: name one with --metric-column")

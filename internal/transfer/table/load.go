@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/prometheus/common/model"
 	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/model/value"
 	"github.com/prometheus/prometheus/promql/parser"
@@ -58,8 +59,8 @@ type loader struct {
 
 // identify reads the time of a row, and returns a hash of that and its labels.
 func (l *loader) identify(r row) (t int64, key uint64, err error) {
-	for i, c := range l.columns {
-		if cell := r.cell(i); cell != "" && (c.role == labelRole || c.role == seriesRole) {
+	for _, i := range l.labelled {
+		if cell := r.cell(i); cell != "" {
 			key = xxh3.HashStringSeed(normal(cell), key+uint64(i))
 		}
 	}
@@ -186,6 +187,7 @@ func (l *loader) decideColumns(r row) {
 		case parseNumber(cell).marks != 0:
 			c.role, verdict = metricRole, "a metric"
 		}
+		l.indexLabels()
 		l.sink.Note(fmt.Sprintf("column %s first has a value on line %d, and is %s", c.title(), r.line, verdict))
 	}
 }
@@ -214,23 +216,23 @@ func (c *column) read(cell string) (float64, error) {
 
 func (l *loader) labelsOf(r row, metric string) (labels.Labels, error) {
 	l.builder.Reset()
-	for i, c := range l.columns {
-		switch cell := r.cell(i); {
+	for _, i := range l.labelled {
+		switch c, cell := &l.columns[i], r.cell(i); {
 		case c.role == seriesRole:
 			if err := l.parseDumped(cell); err != nil {
 				return labels.EmptyLabels(), err
 			}
 			metric = ""
 			l.dumpedLabels.Range(func(label labels.Label) { l.builder.Add(label.Name, label.Value) })
-		case c.role != labelRole || cell == "":
-		case c.name == labels.MetricName:
+		case cell == "":
+		case c.name == model.MetricNameLabel:
 			metric = normal(cell)
 		default:
 			l.builder.Add(c.name, normal(cell))
 		}
 	}
 	if metric != "" {
-		l.builder.Add(labels.MetricName, metric)
+		l.builder.Add(model.MetricNameLabel, metric)
 	}
 	l.builder.Sort()
 	return l.builder.Labels(), nil

@@ -66,10 +66,11 @@ func Parse(lines *stream.Lines, o Options, sink stream.Sink) error {
 	}
 	for {
 		r, err := reader.next()
+		if err == io.EOF {
+			return nil
+		}
 		if err == nil {
 			err = l.load(r)
-		} else if err == io.EOF {
-			return nil
 		}
 		if bad, ok := errors.AsType[*stream.BadLineError](err); ok {
 			sink.Refuse(1, bad)
@@ -154,6 +155,7 @@ func guessLayout(header row, rows []row, delimiter byte, o Options, sink stream.
 	if err := t.check(); err != nil {
 		return nil, stream.LineError(max(1, header.line), err)
 	}
+	t.indexLabels()
 	t.describe(timeForm, sink)
 	return t, nil
 }

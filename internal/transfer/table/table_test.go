@@ -208,6 +208,12 @@ func TestRowsBeyondThoseReadAhead(t *testing.T) {
 	require.Regexp(t, `^line 200003: .*--decimal.*\|line 200005: .*another decimal mark.*\|line 200006: .*--date-order`, strings.Join(got.Causes, "|"))
 }
 
+func TestALabelThatFirstShowsLate(t *testing.T) {
+	got, err := parse(withTimes("time,v,note\n@0,1,\n"+strings.Repeat("\n", aheadLines)+"@1,2,\n@2,3,wet\n"), Options{})
+	require.NoError(t, err)
+	require.Equal(t, fmt.Sprintf(`{__name__="v", note="wet"} 3 @%d`, t0+2), got.Samples[2])
+}
+
 func TestSummerTime(t *testing.T) {
 	const text = "time,v\n2026-10-25 01:30,1\n2026-10-25 02:30,2\n2026-10-25 02:30,3\n2026-10-25 03:30,4\n2026-03-29 02:30,5\n"
 	got, err := parse(text, Options{Timezone: "Europe/Berlin"})

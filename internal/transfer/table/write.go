@@ -122,13 +122,13 @@ var keywords = func() map[string]bool {
 // SeriesText writes ls as PromQL does. It starts with a letter, an underscore, a
 // colon or a brace, always has braces, and holds no control character.
 func SeriesText(ls labels.Labels) string {
-	name := ls.Get(labels.MetricName)
+	name := ls.Get(model.MetricNameLabel)
 	if !model.LegacyValidation.IsValidMetricName(name) || keywords[strings.ToLower(name)] {
 		name = ""
 	}
 	b := append([]byte(name), '{')
 	ls.Range(func(l labels.Label) {
-		if l.Name == labels.MetricName && name != "" {
+		if l.Name == model.MetricNameLabel && name != "" {
 			return
 		}
 		if b[len(b)-1] != '{' {
