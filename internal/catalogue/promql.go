@@ -125,7 +125,11 @@ func (c *Catalogue) candidates(ctx context.Context, matchers []*labels.Matcher) 
 	case pattern == nil:
 		return c.Between(ctx, 0, c.Root().Last)
 	case pattern.Name == model.MetricNameLabel:
-		return c.Named(ctx, "", accept)
+		prefix := "" // the part of the pattern's prefix that is the same when escaped
+		if pattern.Type == labels.MatchRegexp {
+			prefix, _, _ = strings.Cut(pattern.Prefix(), escapeMark)
+		}
+		return c.Named(ctx, prefix, accept)
 	default:
 		return c.WithLabel(ctx, unescape(pattern.Name), accept)
 	}

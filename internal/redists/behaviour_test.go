@@ -77,6 +77,12 @@ func TestExtremeArguments(t *testing.T) {
 		require.Contains(t, h.do("TS.CREATE "+strings.Repeat("k", maxNameBytes+1)), "length_of_a_key")
 		require.Contains(t, h.do("TS.CREATE many LABELS"+strings.Repeat(" a b", maxLabels+1)), "number_of_labels")
 		h.expect("EXISTS many", "0")
+
+		longest := strings.Repeat("\xff", maxNameBytes)
+		h.must("TS.ADD "+longest+" 1 1 LABELS "+longest+" "+longest, "TS.ADD  2 2") // and the empty key
+		h.restart()
+		h.expect("TS.QUERYINDEX "+longest+"="+longest, "[ "+longest+" ]", "TS.GET ", "[ 2 2 ]")
+		require.Len(t, h.selectSeries(`{__name__=~"\ufffd.*"}`, 0), 2)
 	})
 }
 
@@ -175,6 +181,8 @@ func TestPromQLSeesKeys(t *testing.T) {
 		}
 		require.Len(t, h.selectSeries(`{__name__="caf\ufffde9"}`, 0), 1)
 		require.Len(t, h.selectSeries(`{room="\ufffdff"}`, 0), 1)
+		require.Len(t, h.selectSeries(`{__name__=~"caf\ufffde.*"}`, 0), 1)
+		require.Len(t, h.selectSeries(`{__name__=~"(?i)CAF.*"}`, 0), 1)
 
 		querier, err := h.db.Reader().Querier(0, 10)
 		require.NoError(t, err)

@@ -100,3 +100,13 @@ func TestThinnedKeys(t *testing.T) {
 		)
 	})
 }
+
+func TestWriteUnderFloorSparesPartlyExpiredWindow(t *testing.T) {
+	simulate(t, Options{}, func(_ *testing.T, h *harness) {
+		h.must("TS.CREATE k", "TS.MADD k 1 1 k 300001 2 k 300100 3")
+		h.compact(compactor.Options{Retention: compactor.Retention{Raw: time.Hour, FiveMinutes: ever}}, true)
+		h.restart()
+		h.must("TS.ALTER k RETENTION 10", "TS.ALTER k RETENTION 0")
+		h.expect("TS.RANGE k - + AGGREGATION sum 600000", "[ [ 0 3 ] ]", "TS.ADD k 5 4", "5", "TS.RANGE k - +", "[ [ 5 4 ] [ 300100 3 ] ]")
+	})
+}

@@ -9,8 +9,10 @@ import (
 const (
 	defaultChunkSize = 4096
 	maxLabels        = 128
-	maxNameBytes     = 16 << 10 // of a key, a label's name or its value
 	maxRules         = 1024
+	// maxNameBytes limits a key, a label's name or its value. Escaped for PromQL
+	// it may grow fivefold, and must still fit the forward index's 16-bit lengths.
+	maxNameBytes = 8 << 10
 )
 
 // parseOptions sets in e what the words name. Like Redis, it skips unknown words.

@@ -105,6 +105,13 @@ func (t *transaction) sampleAt(k *key, at int64) (sample, error) {
 // expired samples that the floor has been hiding.
 func (t *transaction) lowerFloor(k *key) error {
 	floor := k.Floor
+	width, err := t.windowWidth(floor)
+	if err != nil {
+		return err
+	}
+	if width > 0 {
+		floor -= floor % width // or the readable rest of that window would go too
+	}
 	if _, err := t.erase(k, interval{0, floor - 1}); err != nil {
 		return err
 	}
