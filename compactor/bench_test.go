@@ -16,6 +16,7 @@ import (
 	"github.com/varve-tsdb/varve/internal/inspect"
 	"github.com/varve-tsdb/varve/lsm"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 	"github.com/varve-tsdb/varve/writer"
 )
 
@@ -69,7 +70,7 @@ func watchPeakMemory(p *testenv.Process) (peak int) {
 
 func writeShuffledDay(b *testing.B, store testenv.Store, count int) (samples uint64) {
 	const scrapesPerQuarter = 60
-	db := openDB(b, varve.Options{Store: store.URL(), BufferedAck: true})
+	db := dbtest.Open(b, varve.Options{Store: store.URL(), BufferedAck: true, WALInterval: 10 * time.Millisecond})
 	fleet := testenv.Fleet{Seed: 1, Hosts: count, Start: origin, Churn: 0.02}
 	hosts := make([]*testenv.Host, count)
 	for i := range hosts {

@@ -22,6 +22,7 @@ import (
 	"github.com/varve-tsdb/varve/reader"
 	"github.com/varve-tsdb/varve/records"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
 const (
@@ -54,15 +55,8 @@ type fixture struct {
 func newFixture(t testing.TB) *fixture {
 	f := &fixture{t: t, bucket: testenv.NewMemBucket(), now: origin + 10*day}
 	// Only the test seals buckets.
-	f.db = openDB(t, varve.Options{Bucket: f.bucket, WALInterval: time.Nanosecond, SealAfter: 1000 * time.Hour})
-	t.Cleanup(f.db.Abort)
+	f.db = dbtest.Open(t, varve.Options{Bucket: f.bucket, SealAfter: 1000 * time.Hour})
 	return f
-}
-
-func openDB(t testing.TB, options varve.Options) *varve.DB {
-	db, err := varve.Open(t.Context(), options)
-	require.NoError(t, err)
-	return db
 }
 
 func openStore(t testing.TB, bucket objstore.Bucket) *lsm.Store {
@@ -113,31 +107,7 @@ func requireSound(t testing.TB, bucket objstore.Bucket) {
 	require.NoError(t, err)
 }
 
-func (f *fixture) write(series ...testenv.Series) {
-	w := f.db.Writer()
-	b := w.NewBatch()
-	defer b.Release()
-	for _, s := range series {
-		ref := b.Series(s.Labels)
-		if s.Metadata.Type != "" {
-			b.Describe(ref, s.Labels.Get("__name__"), records.MetadataFromPrometheus(s.Metadata))
-		}
-		for _, sample := range s.Samples {
-			if sample.H != nil || sample.FH != nil {
-				b.Histogram(ref, sample.ST, sample.T, records.Histogram{Int: sample.H, Float: sample.FH})
-			} else {
-				b.Float(ref, sample.ST, sample.T, sample.V)
-			}
-		}
-		for _, e := range s.Exemplars {
-			b.Exemplar(ref, e)
-		}
-	}
-	receipt, err := w.Submit(f.t.Context(), b)
-	require.NoError(f.t, err)
-	require.NoError(f.t, receipt.Cause)
-	require.NoError(f.t, w.Wait(f.t.Context(), receipt))
-}
+func (f *fixture) write(series ...testenv.Series) { dbtest.Write(f.t, f.db, series...) }
 
 // floats makes a series with one value at some times after origin.
 func floats(metric string, v float64, offsets ...int64) testenv.Series {

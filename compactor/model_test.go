@@ -25,6 +25,7 @@ import (
 	"github.com/varve-tsdb/varve/reader"
 	"github.com/varve-tsdb/varve/records"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
 var seeds = flag.Int("seeds", 2, "how many seeds the model test tries")
@@ -45,8 +46,7 @@ func TestModel(t *testing.T) {
 				w := &world{fixture: newFixture(t), rng: rand.New(rand.NewPCG(uint64(seed), 3)), shapes: map[string]bool{}}
 				w.now = origin + 2*day
 				w.options = compactor.Options{Retention: modelRetentions[seed%3], Weekly: seed%4 < 2, ScratchDir: t.TempDir()}
-				w.replica = openDB(t, varve.Options{Bucket: w.bucket, ReadOnly: true})
-				defer w.replica.Abort()
+				w.replica = dbtest.Open(t, varve.Options{Bucket: w.bucket, ReadOnly: true})
 				for range 10 {
 					w.round()
 				}
@@ -231,7 +231,7 @@ func (w *world) stopAtEachOperation() {
 			continue
 		}
 		checked = changes.Load()
-		replica := openDB(w.t, varve.Options{Bucket: clone, ReadOnly: true})
+		replica := dbtest.Open(w.t, varve.Options{Bucket: clone, ReadOnly: true})
 		w.requireAnswers(replica)
 		requireSound(w.t, clone)
 		require.NoError(w.t, w.newCompactor(clone).RunOnce(w.t.Context()))

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sort"
 
+	"github.com/RoaringBitmap/roaring/v2"
 	"github.com/prometheus/common/model"
 
 	"github.com/varve-tsdb/varve/internal/schema"
@@ -63,7 +64,7 @@ func CardinalityOf(ctx context.Context, view *lsm.View, b records.Bucket, limit 
 		offer(&c.LabelValueCountByLabelName, limit, values, func() string { return name })
 		offer(&c.MemoryInBytesByLabelName, limit, bytes, func() string { return name })
 	}
-	all, _ := records.DecodePostings(nil)
+	all := roaring.New()
 	err := scan(ctx, view, schema.TypeQuery(records.TypeInverted, b), func(r lsm.Record) error {
 		key, err := records.ParseKey(r.Key)
 		if err != nil {

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/prometheus/prometheus/model/labels"
-	"github.com/prometheus/prometheus/storage"
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve-tsdb/varve"
@@ -20,6 +19,7 @@ import (
 	"github.com/varve-tsdb/varve/lsm"
 	"github.com/varve-tsdb/varve/records"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
 const (
@@ -27,21 +27,11 @@ const (
 	day  = 24 * hour
 )
 
-func openDB(t *testing.T) *varve.DB {
-	db, err := varve.Open(t.Context(), varve.Options{Bucket: testenv.NewMemBucket(), WALInterval: time.Nanosecond, SealAfter: time.Hour})
-	require.NoError(t, err)
-	t.Cleanup(db.Abort)
-	return db
-}
-
 // openFilled returns a day in the 5m tier, and an hour that is partly in an SST and partly in the head.
 func openFilled(t *testing.T) (*varve.DB, *lsm.View) {
-	db := openDB(t)
+	db := dbtest.Open(t, varve.Options{SealAfter: time.Hour})
 	write := func(metric, job string, at int64, v float64) {
-		app := db.Writer().AppenderV2(t.Context())
-		_, err := app.Append(0, labels.FromStrings("__name__", metric, "job", job), 0, at, v, nil, nil, storage.AOptions{})
-		require.NoError(t, err)
-		require.NoError(t, app.Commit())
+		dbtest.Write(t, db, testenv.Series{Labels: labels.FromStrings("__name__", metric, "job", job), Samples: []testenv.Sample{{T: at, V: v}}})
 	}
 	write("old", "a", 1, 3)
 	write("old", "a", 2, 5)
@@ -115,7 +105,7 @@ func TestStatus(t *testing.T) {
 	for _, limit := range []string{"0", "x", "10001"} {
 		require.Equal(t, http.StatusBadRequest, get(db, "?limit="+limit).Code)
 	}
-	require.Contains(t, get(openDB(t), "").Body.String(), `"seriesCountByMetricName":[]`)
+	require.Contains(t, get(dbtest.Open(t, varve.Options{}), "").Body.String(), `"seriesCountByMetricName":[]`)
 }
 
 func TestNewest(t *testing.T) {
