@@ -98,7 +98,7 @@ func writeYear(t *testing.T, shared objstore.Bucket) (step int64) {
 
 func TestColdStartsAndQueries(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		time.Sleep(12*time.Hour + 30*time.Minute)
+		time.Sleep(12*time.Hour + 35*time.Minute)
 		shared := testenv.NewMemBucket()
 		step := writeYear(t, shared)
 		measureQuery(t, shared, 7, step, 4)

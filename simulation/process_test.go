@@ -100,9 +100,12 @@ func (w *world) start(r role, parent *rand.Rand) {
 	var stalls atomic.Uint64
 	stalls.Store(random.Uint64N(1000))
 	p.bucket.SetHook(func(ctx context.Context, op testenv.Op) testenv.Fault {
-		if op.Conditional && stalls.Add(1)%stallPeriod(r) == 0 && w.running.Err() == nil {
+		if op.Conditional && stalls.Add(1)%stallPeriod(r, op) == 0 && w.running.Err() == nil {
 			w.note(p, "stalled commit", "%s", op.Name)
-			sleep(ctx, faults.MaxPause)
+			if !sleep(ctx, faults.MaxPause) && p.alive.Err() == nil {
+				w.note(p, "abandoned commit that lands late", "%s", op.Name)
+				return testenv.LateEffect
+			}
 		}
 		if p.bucket.Killed() {
 			p.end()
@@ -130,10 +133,13 @@ func (w *world) start(r role, parent *rand.Rand) {
 	})
 }
 
-// stallPeriod says one in how many conditional PUTs stalls. A compactor makes far fewer.
-func stallPeriod(r role) uint64 {
-	if r == compactorRole {
+// stallPeriod says one in how many conditional PUTs stalls. The rarer ones stall more often.
+func stallPeriod(r role, op testenv.Op) uint64 {
+	switch {
+	case r == compactorRole:
 		return 5
+	case strings.HasPrefix(op.Name, "manifest/"):
+		return 13
 	}
 	return 41
 }

@@ -208,7 +208,7 @@ func (w *world) check(ctx context.Context, p *process, q query) error {
 	}
 	present, err := w.ledger.judge(p, answer, q.matchers, required)
 	if err != nil {
-		w.fail(p, fmt.Errorf("query %+v: %w", q, err))
+		w.fail(p, fmt.Errorf("query %v: %w", q.matchers, err))
 		return nil
 	}
 	w.ledger.mu.Lock()

@@ -183,9 +183,18 @@ func (w *world) disturb(random *rand.Rand) {
 		p.stop()
 	default:
 		if p := w.choose(random, writerRole); p != nil {
-			w.actors.Go(func() { w.tolerate(p, p.db.Flush(p.alive)) })
+			w.flush(p, upTo(random, pick(random, time.Second, time.Minute)))
 		}
 	}
+}
+
+// flush also seals, and may give up with the commit in flight.
+func (w *world) flush(p *process, patience time.Duration) {
+	w.actors.Go(func() {
+		ctx, cancel := context.WithTimeout(p.alive, patience)
+		defer cancel()
+		w.tolerate(p, p.db.Flush(ctx))
+	})
 }
 
 func (w *world) pause(p *process, d time.Duration) {
