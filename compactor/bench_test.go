@@ -84,7 +84,8 @@ func writeShuffledDay(b *testing.B, store testenv.Store, count int) (samples uin
 			batch.Reset()
 			for scrape := range scrapesPerQuarter {
 				t, isNew := hosts[i].Scrape(values)
-				if sets := hosts[i].Labels(); isNew || scrape == 0 {
+				if isNew || scrape == 0 {
+					sets := hosts[i].Labels()
 					for _, j := range rng.Perm(len(sets)) {
 						refs[j] = batch.Series(sets[j])
 					}
