@@ -116,15 +116,21 @@ func TestConcurrentClientsSeeEveryAcknowledgedTransfer(t *testing.T) {
 
 func TestReadStartsAgainWhenItsSnapshotIsCollected(t *testing.T) {
 	simulate(t, Options{}, func(t *testing.T, h *harness) {
-		h.must("TS.ADD k 1 1 LABELS x y", fmt.Sprint("TS.ADD k ", day, " 2"))
+		// Two flushes give the global segment two runs, which compaction replaces.
+		h.must("TS.ADD k 1 1 LABELS x y")
+		h.restart()
+		h.must(fmt.Sprint("TS.ADD k ", day, " 2"))
 		h.restart()
 		gate := h.bucket.HoldBefore(testenv.Match(testenv.OpGet, "sst/"))
 		replies := make(chan string)
 		go func() { replies <- h.another().do("TS.MRANGE - + FILTER x=y") }()
-		<-gate.Reached()
+		held := <-gate.Reached()
 		replica := h.replica() // its caches do not queue behind the held read
 		require.NoError(t, h.db.Flush(t.Context()))
 		replica.compact(compactor.Options{}, false)
+		exists, err := h.bucket.Exists(t.Context(), held.Name)
+		require.NoError(t, err)
+		require.False(t, exists)
 		gate.Release(testenv.NoFault)
 		require.Equal(t, "[ [ k [ ] [ [ 1 1 ] [ 86400000 2 ] ] ] ]", <-replies)
 	})
