@@ -3,6 +3,7 @@ package reader
 import (
 	"context"
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -107,7 +108,7 @@ func (s *snapshot) newestTimes(ctx context.Context, req *request) (map[string]in
 				return nil, err
 			}
 			for i, id := range ids {
-				series.reset()
+				series.reset(math.MaxInt32) // an hour has only so many milliseconds
 				if err := series.add(p, id, operands[i], req.mint, req.maxt); err != nil {
 					return nil, err
 				}
