@@ -47,6 +47,10 @@ func Open(ctx context.Context, options Options) (*DB, error) {
 }
 
 func (db *DB) open(ctx context.Context, o Options) (err error) {
+	// Checked first, since opening the log fences the running writer.
+	if err := o.WriteLimits.Validate(); err != nil {
+		return err
+	}
 	bucket := o.Bucket
 	if bucket == nil {
 		if bucket, err = storeurl.Open(o.Store, o.Logger); err != nil {

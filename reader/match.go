@@ -35,6 +35,8 @@ type part struct {
 	keyed map[uint32]*keyedSeries // those of ids that are Redis keys
 }
 
+func (p *part) empty() bool { return p.ids.IsEmpty() }
+
 // match returns the parts that hold a matching series, by start and the coarser first.
 func (s *snapshot) match(ctx context.Context, req *request) ([]*part, error) {
 	buckets := s.buckets.Covering(req.mint, req.maxt)
@@ -59,7 +61,7 @@ func (s *snapshot) match(ctx context.Context, req *request) ([]*part, error) {
 	if err != nil {
 		return nil, err
 	}
-	parts = slices.DeleteFunc(parts, func(p *part) bool { return p.ids.IsEmpty() })
+	parts = slices.DeleteFunc(parts, (*part).empty)
 	for _, p := range parts {
 		p.heads = s.heads(p.bucket)
 	}

@@ -2,6 +2,7 @@ package reader
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/RoaringBitmap/roaring/v2"
@@ -10,8 +11,11 @@ import (
 	"github.com/varve-tsdb/varve/records"
 )
 
-// probesPerRead bounds the series whose samples are in memory while their presence is checked.
-const probesPerRead = 1 << 16
+// These bound what is in memory while the presence of series is checked.
+const (
+	probesPerRead    = 1 << 14
+	maxProbedSamples = 1 << 23
+)
 
 // findPresent returns the matching series that have data in the range, for their labels only.
 func (q *Querier) findPresent(ctx context.Context, req request) (*Selection, error) {
@@ -21,8 +25,8 @@ func (q *Querier) findPresent(ctx context.Context, req request) (*Selection, err
 		if err != nil {
 			return err
 		}
-		// Refused before any samples are read.
-		if _, err := q.reader.idLists(parts); err != nil {
+		// If it is hopeless, refused before any samples are read.
+		if _, err := q.reader.idLists(parts); err != nil && !q.reader.narrowable(parts, &req) {
 			return err
 		}
 		if err := s.dropEmpty(ctx, parts, req.mint, req.maxt, true); err != nil {
@@ -95,11 +99,13 @@ func (s *snapshot) emptyAmong(ctx context.Context, p *part, suspects *roaring.Bi
 			return nil, err
 		}
 		for i, id := range ids {
-			series.reset()
-			if err := series.add(p, id, operands[i], mint, maxt); err != nil {
+			// A series too dense to decode whole is taken to be there.
+			series.reset(maxProbedSamples)
+			err := series.add(p, id, operands[i], mint, maxt)
+			if err != nil && !errors.Is(err, records.ErrTooManySamples) {
 				return nil, err
 			}
-			if series.len() == 0 {
+			if err == nil && series.len() == 0 {
 				empty.Add(id)
 			}
 		}

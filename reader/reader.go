@@ -10,6 +10,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"slices"
 	"sync/atomic"
 
 	"github.com/prometheus/prometheus/storage"
@@ -114,14 +115,18 @@ func (r *Reader) Querier(mint, maxt int64) (storage.Querier, error) {
 	return q, nil
 }
 
-// Metadata returns the type, unit and help of each metric family.
-func (r *Reader) Metadata(ctx context.Context) (map[string]records.Metadata, error) {
+// Metadata returns the type, unit and help of the named metric families, or of all if none is named.
+func (r *Reader) Metadata(ctx context.Context, named ...string) (map[string]records.Metadata, error) {
 	q, err := r.Open(math.MinInt64, math.MaxInt64)
 	if err != nil {
 		return nil, err
 	}
 	defer q.release()
-	found, err := q.Records(ctx, []lsm.Query{schema.GlobalQuery(records.TypeMetadata)})
+	query := schema.GlobalQuery(records.TypeMetadata)
+	for _, family := range slices.Compact(slices.Sorted(slices.Values(named))) {
+		query.Keys = append(query.Keys, records.AppendGlobalKey(nil, records.TypeMetadata, []byte(family)))
+	}
+	found, err := q.Records(ctx, []lsm.Query{query})
 	if err != nil {
 		return nil, err
 	}

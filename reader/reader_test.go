@@ -171,3 +171,25 @@ func TestDamageIsAnErrorThatNamesTheObject(t *testing.T) {
 		require.NoError(t, q.Close())
 	})
 }
+
+func TestSeriesLimitCountsOnlyTheRangeOfARolledUpDay(t *testing.T) {
+	options := varve.Options{Bucket: testenv.NewMemBucket(), QueryLimits: reader.Limits{MaxSeries: 3}}
+	db := dbtest.Open(t, options)
+	var pods []testenv.Series
+	for n := range int64(5) {
+		pods = append(pods, testenv.Series{Labels: labels.FromStrings("__name__", "m", "pod", fmt.Sprint(n)), Samples: []testenv.Sample{{T: n * hour}}})
+	}
+	dbtest.Write(t, db, pods...)
+	require.NoError(t, db.Flush(t.Context()))
+	rollUp(t, options)
+	require.NoError(t, db.Refresh(t.Context()))
+	require.NoError(t, testenv.Compare(pods[1:3], dbtest.Select(t, db, hour, 2*hour, everything)))
+
+	q, err := db.Reader().Open(0, 5*hour)
+	require.NoError(t, err)
+	defer func() { require.NoError(t, q.Close()) }()
+	require.Len(t, q.Buckets(0, 5*hour), 1)
+	require.True(t, q.Select(t.Context(), false, &storage.SelectHints{End: hour, Func: "series"}, everything).Next())
+	_, err = dbtest.Read(t.Context(), q, everything)
+	require.ErrorContains(t, err, "--query.max-series")
+}

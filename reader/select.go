@@ -75,7 +75,7 @@ func (s selectedSeries) Iterator(reuse chunkenc.Iterator) chunkenc.Iterator {
 	sel := s.set.selection
 	it.at = -1
 	if it.err = sel.Load(s.set.ctx, s.index, &it.Series); it.err != nil {
-		it.reset()
+		it.reset(0)
 	}
 	it.flatten(sel.request.mint, sel.request.maxt)
 	return it

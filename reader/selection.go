@@ -3,6 +3,7 @@ package reader
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 
 	"github.com/prometheus/prometheus/model/labels"
@@ -62,15 +63,40 @@ func (sel *Selection) resolve(ctx context.Context, s *snapshot) (*sampleSource, 
 	if err != nil {
 		return nil, err
 	}
-	ids, err := reader.idLists(parts)
+	source, err := reader.sourceOf(ctx, s, parts)
+	if errors.As(err, new(LimitError)) && reader.narrowable(parts, &sel.request) {
+		if err := s.dropEmpty(ctx, parts, sel.request.mint, sel.request.maxt, true); err != nil {
+			return nil, err
+		}
+		return reader.sourceOf(ctx, s, slices.DeleteFunc(parts, (*part).empty))
+	}
+	return source, err
+}
+
+// narrowable reports whether leaving out the series that have nothing in the range could bring the
+// parts within the limit. A day or a week holds many that an hour of it does not.
+func (r *Reader) narrowable(parts []*part, req *request) bool {
+	partial := false
+	for _, p := range parts {
+		if p.bucket.Hours > 1 && (p.bucket.MinTime() < req.mint || p.bucket.MaxTime() > req.maxt) {
+			partial = true
+		} else if p.ids.GetCardinality() > uint64(r.options.Limits.MaxSeries) {
+			return false
+		}
+	}
+	return partial
+}
+
+func (r *Reader) sourceOf(ctx context.Context, s *snapshot, parts []*part) (*sampleSource, error) {
+	ids, err := r.idLists(parts)
 	if err != nil {
 		return nil, err
 	}
-	source := &sampleSource{budget: reader.options.stretchBytes}
+	source := &sampleSource{budget: r.options.stretchBytes}
 	// Labels and samples share a round trip.
 	both, ctx := errgroup.WithContext(ctx)
 	both.Go(func() error { return source.prefetch(ctx, s, parts, ids) })
-	source.joined, err = reader.join(ctx, s, parts, ids)
+	source.joined, err = r.join(ctx, s, parts, ids)
 	if prefetchErr := both.Wait(); prefetchErr != nil {
 		return nil, prefetchErr
 	}
@@ -105,14 +131,16 @@ func (sel *Selection) Load(ctx context.Context, i int, dst *Series) error {
 	if i%warmSeries == 0 {
 		dst.warmed = source.warm(loaded, i)
 	}
-	dst.reset()
+	reader := sel.querier.reader
+	limit := reader.options.Limits.MaxSamples
+	dst.reset(limit)
 	for _, piece := range source.piecesOf(i) {
-		p := source.parts[piece.part]
-		if err := dst.add(p, piece.id, loaded.operandsOf(piece), sel.request.mint, sel.request.maxt); err != nil {
-			return classify(ctx, err)
-		}
-		if reader := sel.querier.reader; dst.len() > reader.options.Limits.MaxSamples {
+		err := dst.add(source.parts[piece.part], piece.id, loaded.operandsOf(piece), sel.request.mint, sel.request.maxt)
+		if dst.len() > limit || err != nil && errors.Is(err, records.ErrTooManySamples) {
 			return reader.tooManySamples()
+		}
+		if err != nil {
+			return classify(ctx, err)
 		}
 	}
 	dst.finish()

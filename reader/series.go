@@ -22,7 +22,9 @@ type Series struct {
 	warmed    byte // keeps the loads in sampleSource.warm alive
 }
 
-func (s *Series) reset() {
+// reset empties the series, and makes decoding stop beyond limit samples.
+func (s *Series) reset(limit int) {
+	s.Raw.Limit, s.overlay.Limit, s.late.Limit = limit, limit, limit
 	s.Raw.Reset()
 	s.Windows.Reset()
 	s.late.Reset()

@@ -116,6 +116,9 @@ func (s *Samples) Apply(operand []byte, mint, maxt int64) error {
 			if err := s.applyChunk(sc, &c, mint, maxt); err != nil {
 				return err
 			}
+			if s.Limit > 0 && s.Len() > s.Limit {
+				return ErrTooManySamples
+			}
 		case c.maxt < mint:
 			s.before.offerChunk(&c)
 		}

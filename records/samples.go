@@ -2,6 +2,7 @@ package records
 
 import (
 	"cmp"
+	"errors"
 	"math"
 	"slices"
 
@@ -22,8 +23,14 @@ type Samples struct {
 	ST []int64     // start timestamps, 0 for none; empty, or as long as T
 	H  []Histogram // empty, or as long as T
 
+	// Limit, if above zero, makes Apply stop after the chunk that takes the length past it.
+	Limit int
+
 	before predecessor
 }
+
+// ErrTooManySamples is Apply's error when the Limit is passed.
+var ErrTooManySamples = errors.New("too many samples")
 
 // Len returns the number of samples.
 func (s *Samples) Len() int { return len(s.T) }

@@ -17,6 +17,7 @@ import (
 var errAppenderDone = errors.New("the appender was already committed or rolled back")
 
 // AppenderV2 returns an appender whose Commit waits until its samples are durable.
+// Samples may come in any order, so the option RejectOutOfOrder has no effect.
 func (w *Writer) AppenderV2(ctx context.Context) storage.AppenderV2 {
 	return &appender{ctx: ctx, batch: w.NewBatch(), wait: true}
 }

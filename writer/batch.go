@@ -46,6 +46,7 @@ type Batch struct {
 	lastIndex int32
 	buckets   []*openBucket // beside hours, during Submit
 
+	naming  int // see NamingBytes
 	refused int
 	cause   error
 }
@@ -56,6 +57,7 @@ type batchSeries struct {
 	description int32  // index plus one
 	hour        int32  // index plus one of the hour in which id holds
 	id          uint32 // set during Submit
+	lastHour    int32  // index plus one of its latest point's hour
 	state       seriesState
 	needsName   bool
 }
@@ -143,6 +145,11 @@ func (b *Batch) Trust() {
 func (b *Batch) Len() int {
 	return len(b.points) + len(b.puts) + len(b.erasures) + len(b.descriptions) + b.refused
 }
+
+// NamingBytes returns the most bytes of labels that the batch may have to write: each series' once
+// for every hour that it touches. That can be far more than went in, so whoever splits its input
+// into batches must count it.
+func (b *Batch) NamingBytes() int { return b.naming }
 
 // Series adds a label set. Its samples are refused if it is not valid.
 func (b *Batch) Series(ls labels.Labels) Series {
@@ -271,6 +278,10 @@ func (b *Batch) hourOf(s Series, t int64) (int32, bool) {
 			b.hours = append(b.hours, bucketlist.Hour(t))
 		}
 		b.lastIndex = index
+	}
+	if series := &b.series[s]; series.lastHour != b.lastIndex+1 {
+		series.lastHour = b.lastIndex + 1
+		b.naming += len(series.framed)
 	}
 	return b.lastIndex, true
 }

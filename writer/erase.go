@@ -46,7 +46,14 @@ func (w *Writer) resolveErasures(ctx context.Context, b *Batch) (resolved resolv
 		if e.mint > e.maxt || !b.trusted && postings.NamesKeyLabel(e.matchers) {
 			continue
 		}
-		targets, pinned, err := w.pinOverlapping(ctx, e)
+		matched, err := w.hoursMatching(ctx, e)
+		if err != nil {
+			return resolved, fmt.Errorf("delete: %w", err)
+		}
+		if matched.IsEmpty() {
+			continue
+		}
+		targets, pinned, err := w.pinOverlapping(ctx, e, matched)
 		resolved.pinned = append(resolved.pinned, pinned...)
 		if err == nil {
 			err = w.withView(ctx, func(view *lsm.View) error { return findErased(ctx, view, targets, e.matchers) })
@@ -59,16 +66,41 @@ func (w *Writer) resolveErasures(ctx context.Context, b *Batch) (resolved resolv
 	return resolved, nil
 }
 
-// pinOverlapping opens every bucket that an erasure overlaps. They are chosen inside the commit, so
-// no rollup can move samples to a bucket that is missed.
-func (w *Writer) pinOverlapping(ctx context.Context, e erasure) (targets []erasureTarget, pinned []*openBucket, err error) {
+// hoursOf returns a bucket's hours since 1970, the end not included.
+func hoursOf(b records.Bucket) (from, to uint64) {
+	from = uint64(b.Minute / 60)
+	return from, from + uint64(b.Hours)
+}
+
+// hoursMatching returns the hours of the buckets that now hold a series to erase. Opening other
+// buckets would only hold up their compaction.
+func (w *Writer) hoursMatching(ctx context.Context, e erasure) (matched *roaring.Bitmap, err error) {
+	err = w.withView(ctx, func(view *lsm.View) error {
+		buckets := bucketsOf(erasureTargets(view.Manifest(), e.mint, e.maxt))
+		ids, err := postings.Resolve(ctx, view, buckets, e.matchers)
+		matched = roaring.New()
+		for i := range ids {
+			if !ids[i].IsEmpty() {
+				matched.AddRange(hoursOf(buckets[i]))
+			}
+		}
+		return err
+	})
+	return matched, err
+}
+
+// pinOverlapping opens every bucket that overlaps both the erasure and a matched hour. They are
+// chosen inside the commit, so no rollup can move samples to a bucket that is missed.
+func (w *Writer) pinOverlapping(ctx context.Context, e erasure, matched *roaring.Bitmap) (targets []erasureTarget, pinned []*openBucket, err error) {
 	release, err := w.takeTurn(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
 	defer release()
 	pinned, err = w.openBuckets(ctx, func(m *lsm.Manifest) []records.Bucket {
-		targets = erasureTargets(m, e.mint, e.maxt)
+		targets = slices.DeleteFunc(erasureTargets(m, e.mint, e.maxt), func(t erasureTarget) bool {
+			return !matched.IntersectsWithInterval(hoursOf(t.bucket))
+		})
 		return bucketsOf(targets)
 	})
 	w.mu.Lock()

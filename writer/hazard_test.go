@@ -123,19 +123,18 @@ func TestBucketsThatACrashLeftOpenAreSealedOnlyOnceFlushed(t *testing.T) {
 
 func TestDeleteKeepsItsBucketsOpenWhileItHoldsTheirIDs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		db, faulty, _ := openFaulty(t, varve.Options{})
+		db, faulty, _ := openFaulty(t, varve.Options{MemoryCacheBytes: 1})
 		dbtest.Write(t, db, series("m", 0))
 		require.NoError(t, db.Flush(t.Context()))
-		gate := faulty.HoldBefore(testenv.Match(testenv.OpGet, "sst/"))
-		ctx, cancel := context.WithCancel(t.Context())
-		defer cancel()
-		faulty.SetFaults(testenv.Faults{Latency: time.Second})
-		deleted := make(chan error)
+		opened := faulty.HoldAfter(testenv.Match(testenv.OpPut, "manifest/"))
+		deleted := make(chan error, 1)
 		go func() {
-			deleted <- db.Writer().Delete(ctx, 0, hour, labels.MustNewMatcher(labels.MatchEqual, "__name__", "m"))
+			deleted <- db.Writer().Delete(t.Context(), 0, hour, labels.MustNewMatcher(labels.MatchEqual, "__name__", "m"))
 		}()
+		<-opened.Reached()
+		gate := faulty.HoldBefore(testenv.Match(testenv.OpGet, "sst/"))
+		opened.Release(testenv.NoFault)
 		<-gate.Reached()
-		faulty.SetFaults(testenv.Faults{})
 		require.NoError(t, db.Flush(t.Context()))
 		require.Equal(t, []int64{0}, openHours(t, db))
 		gate.Release(testenv.NoFault)
@@ -176,4 +175,15 @@ func TestWritesAreRefusedOnceTheBuffersAreFull(t *testing.T) {
 		require.ErrorIs(t, err, lsm.ErrBusy)
 		require.LessOrEqual(t, accepted, 66)
 	})
+}
+
+func TestDeleteOpensOnlyTheBucketsThatMatch(t *testing.T) {
+	db := dbtest.Open(t, varve.Options{})
+	dbtest.Write(t, db, series("kept", 0, hour, 2*hour), series("gone", hour))
+	require.NoError(t, db.Flush(t.Context()))
+	for _, name := range []string{"absent", "gone"} {
+		require.NoError(t, db.Writer().Delete(t.Context(), 0, 9*hour, labels.MustNewMatcher(labels.MatchEqual, "__name__", name)))
+	}
+	require.Equal(t, []int64{1}, openHours(t, db))
+	require.NoError(t, testenv.Compare([]testenv.Series{series("kept", 0, hour, 2*hour)}, dbtest.All(t, db)))
 }

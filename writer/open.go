@@ -26,6 +26,9 @@ type openBucket struct {
 // Tables of buckets not in use are dropped beyond this size, or four times the largest's if that is more.
 const minTableBytes = 64 << 20
 
+// dictionaryGroupBytes is how many stored bytes of buckets have their dictionaries read at once.
+const dictionaryGroupBytes = 64 << 20
+
 // maxStaleViews is how often a read starts again because the compactor collected an object under it.
 const maxStaleViews = 16
 
@@ -108,18 +111,28 @@ func (w *Writer) openBuckets(ctx context.Context, choose func(*lsm.Manifest) []r
 // loadTables reads the dictionaries of the buckets that have no table. The caller has the turn, and
 // without a table nothing names a series, so the dictionaries cannot change meanwhile.
 func (w *Writer) loadTables(ctx context.Context, buckets []*openBucket) error {
-	var (
-		missing []*openBucket
-		queries []lsm.Query
-	)
 	w.mu.Lock()
-	for _, b := range buckets {
-		if b.table == nil {
-			missing = append(missing, b)
-			queries = append(queries, schema.TypeQuery(records.TypeDictionary, b.bucket))
-		}
-	}
+	missing := slices.DeleteFunc(slices.Clone(buckets), func(b *openBucket) bool { return b.table != nil })
 	w.mu.Unlock()
+	manifest := w.log.Manifest()
+	for len(missing) > 0 {
+		count := 0
+		for size := int64(0); count < len(missing) && size < dictionaryGroupBytes; count++ {
+			size += manifest.Segment(missing[count].bucket.Segment()).Bytes()
+		}
+		if err := w.readTables(ctx, missing[:count]); err != nil {
+			return err
+		}
+		missing = missing[count:]
+	}
+	return nil
+}
+
+func (w *Writer) readTables(ctx context.Context, missing []*openBucket) error {
+	queries := make([]lsm.Query, len(missing))
+	for i, b := range missing {
+		queries[i] = schema.TypeQuery(records.TypeDictionary, b.bucket)
+	}
 	found, err := w.read(ctx, queries)
 	if err != nil {
 		return fmt.Errorf("load series dictionaries: %w", err)

@@ -33,6 +33,9 @@ type Limits struct {
 	SeriesPerBucket int
 }
 
+// Validate reports a limit that the records cannot hold.
+func (l Limits) Validate() error { return l.setDefaults() }
+
 func (l *Limits) setDefaults() error {
 	for _, limit := range []struct {
 		value         *int

@@ -7,6 +7,7 @@ package writer
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -51,6 +52,15 @@ type Writer struct {
 	stop    context.CancelFunc
 	stopped chan struct{}
 }
+
+// A batch must fit in a WAL object, with room to spare for what is pending and for framing.
+const (
+	maxBatchBytes = 1 << 30
+	maxPointBytes = 80
+)
+
+// ErrTooLarge is the one error of Submit that trying again cannot cure.
+var ErrTooLarge = errors.New("the write is over 1 GiB, with each series' labels counted once for every hour; send it in parts")
 
 // Receipt says what became of a submitted batch.
 type Receipt struct {
@@ -159,6 +169,9 @@ func (w *Writer) admit(ctx context.Context) error {
 
 func (w *Writer) submit(ctx context.Context, b *Batch) (receipt Receipt, err error) {
 	defer func() { w.metrics.observe(receipt, err) }()
+	if b.naming+len(b.arena)+len(b.points)*maxPointBytes > maxBatchBytes {
+		return Receipt{}, ErrTooLarge
+	}
 	erased, err := w.resolveErasures(ctx, b)
 	defer w.unpin(erased.pinned)
 	if err != nil {

@@ -248,3 +248,14 @@ func TestBadMetadataDoesNotFailAnAppender(t *testing.T) {
 	require.Len(t, families, 1)
 	require.Equal(t, "Health.", families["up"].Help)
 }
+
+func TestBatchTooLargeForTheWALIsRefusedAndHarmsNothing(t *testing.T) {
+	db := dbtest.Open(t, varve.Options{})
+	wide := series(strings.Repeat("m", 16_000))
+	for n := range int64(70_000) {
+		wide.Samples = append(wide.Samples, testenv.Sample{T: n * hour})
+	}
+	_, err := dbtest.Submit(t.Context(), db, wide)
+	require.ErrorIs(t, err, writer.ErrTooLarge)
+	dbtest.Write(t, db, series("m", 1))
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"net/http"
 	"time"
 
@@ -40,7 +41,8 @@ type appFlags struct {
 }
 
 func (f *appFlags) validate() error {
-	return errors.Join(f.respFlags.validate(), requirePositive(
+	_, err := f.origins()
+	return errors.Join(err, f.respFlags.validate(), requirePositive(
 		positive{"--cache.memory-size", int64(f.CacheMemorySize)},
 		positive{"--query.max-series", int64(f.MaxSeries)},
 		positive{"--query.max-samples", int64(f.MaxSamples)},
@@ -48,6 +50,18 @@ func (f *appFlags) validate() error {
 		positive{"--query.max-concurrency", int64(f.MaxConcurrency)},
 		positive{"--query.lookback-delta", int64(f.Lookback)},
 	))
+}
+
+func (f *appFlags) origins() (*regexp.Regexp, error) {
+	origins, err := regexp.Compile("^(?s:" + f.CORSOrigin + ")$")
+	if err != nil {
+		return nil, fmt.Errorf("--web.cors.origin: %w", err)
+	}
+	return origins, nil
+}
+
+func (f *appFlags) parser() parser.Parser {
+	return parser.NewParser(parser.Options{EnableExperimentalFunctions: f.Experimental, EnableBinopFillModifiers: f.Experimental})
 }
 
 // app is a running writer or replica, as its front ends see it. On a replica DB.Writer() is nil.
@@ -59,6 +73,8 @@ type app struct {
 	WriteFilter remotewrite.Filter
 	// MaxRequestBytes is --limits.request-size.
 	MaxRequestBytes int64
+	// RESPListener is nil without --resp.listen.
+	RESPListener net.Listener
 }
 
 // HandleWrite adds a route that writes. On a replica, handler is not called and the route answers 405.
@@ -81,6 +97,10 @@ func runApp(ctx context.Context, logger *slog.Logger, command *kong.Context, add
 		return err
 	}
 	defer p.stop()
+	respListener, err := flags.listen(p)
+	if err != nil {
+		return err
+	}
 	bucket, err := flags.bucket(logger)
 	if err != nil {
 		return err
@@ -98,7 +118,7 @@ func runApp(ctx context.Context, logger *slog.Logger, command *kong.Context, add
 		return fmt.Errorf("open the store %s: %w", bucket.Name(), err)
 	}
 
-	a := &app{process: p, DB: db}
+	a := &app{process: p, DB: db, RESPListener: respListener}
 	if err = a.start(command, flags, start); err == nil {
 		a.Server.Ready(db.Err)
 		logger.Info("ready", "address", a.Server.Address(), "store", bucket.Name(), "took", time.Since(started).Round(time.Millisecond))
@@ -119,9 +139,7 @@ func (a *app) start(command *kong.Context, flags *appFlags, own func(*app) error
 	if err := own(a); err != nil {
 		return err
 	}
-	if err := startRESP(a, flags.respFlags); err != nil {
-		return err
-	}
+	startRESP(a, flags.respFlags)
 	startTransfer(a)
 	startStatus(a)
 	startPage(a)
@@ -133,11 +151,11 @@ func (a *app) start(command *kong.Context, flags *appFlags, own func(*app) error
 }
 
 func (a *app) newAPI(command *kong.Context, flags *appFlags) (*server.API, error) {
-	origins, err := regexp.Compile("^(?s:" + flags.CORSOrigin + ")$")
+	origins, err := flags.origins()
 	if err != nil {
-		return nil, fmt.Errorf("--web.cors.origin: %w", err)
+		return nil, err
 	}
-	promqlParser := parser.NewParser(parser.Options{EnableExperimentalFunctions: flags.Experimental, EnableBinopFillModifiers: flags.Experimental})
+	promqlParser := flags.parser()
 	api := &server.API{
 		Reader: a.DB.Reader(), Writer: a.DB.Writer(), Parser: promqlParser, CORSOrigin: origins, Flags: map[string]string{},
 		Lookback: time.Duration(flags.Lookback), Timeout: time.Duration(flags.Timeout), MaxConcurrent: flags.MaxConcurrency,

@@ -23,7 +23,7 @@ type serveCommand struct {
 	WALAck      string   `name:"wal.ack" default:"durable" enum:"durable,buffered" help:"durable acknowledges a write once it is in the store; buffered does so at once, and can lose what is not yet uploaded."`
 	SealAfter   duration `name:"writer.seal-after" default:"30s" help:"How long a past hour stays open after its last write, before the compactor may roll it up."`
 
-	RequestSize     size     `name:"limits.request-size" default:"64MiB" help:"Largest write request, after decompression."`
+	RequestSize     size     `name:"limits.request-size" default:"64MiB" help:"Largest write request after decompression, and longest line of an import."`
 	Labels          int      `name:"limits.labels" default:"128" help:"Most labels in a series."`
 	LabelSize       size     `name:"limits.label-size" default:"16KiB" help:"Longest label name, label value or help text."`
 	Future          duration `name:"limits.future" default:"1h" help:"How far ahead of the clock a sample may be."`
@@ -42,7 +42,7 @@ func (c *serveCommand) validate() error {
 	if c.RequestSize > maxRequestSize {
 		return errors.New("--limits.request-size must be at most 1GiB")
 	}
-	return errors.Join(c.appFlags.validate(), c.compactorFlags.validate(), requirePositive(
+	return errors.Join(c.appFlags.validate(), c.compactorFlags.validate(), c.writeLimits().Validate(), requirePositive(
 		positive{"--writer.seal-after", int64(c.SealAfter)},
 		positive{"--limits.request-size", int64(c.RequestSize)},
 		positive{"--limits.labels", int64(c.Labels)},
@@ -53,6 +53,10 @@ func (c *serveCommand) validate() error {
 	))
 }
 
+func (c *serveCommand) writeLimits() writer.Limits {
+	return writer.Limits{Labels: c.Labels, LabelSize: int(c.LabelSize), Future: time.Duration(c.Future), SeriesPerBucket: c.SeriesPerBucket}
+}
+
 func (c *serveCommand) Run(ctx context.Context, logger *slog.Logger, command *kong.Context) error {
 	// Opening the store fences the running writer, so a mistake must be caught before that.
 	if err := c.validate(); err != nil {
@@ -61,7 +65,7 @@ func (c *serveCommand) Run(ctx context.Context, logger *slog.Logger, command *ko
 	options := varve.Options{
 		WALInterval: time.Duration(c.WALInterval), BufferedAck: c.WALAck == "buffered",
 		MaxOpenBuckets: c.OpenBuckets, SealAfter: time.Duration(c.SealAfter),
-		WriteLimits: writer.Limits{Labels: c.Labels, LabelSize: int(c.LabelSize), Future: time.Duration(c.Future), SeriesPerBucket: c.SeriesPerBucket},
+		WriteLimits: c.writeLimits(),
 	}
 	return runApp(ctx, logger, command, c.Listen, &c.appFlags, options, func(a *app) error {
 		a.API.EnableAdmin, a.MaxRequestBytes = c.EnableAdmin, int64(c.RequestSize)

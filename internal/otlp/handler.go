@@ -166,6 +166,8 @@ func failure(err error, contentType string) (int, []byte) {
 	code, body := http.StatusServiceUnavailable, &status.Status{Code: int32(codes.Unavailable), Message: message(err)}
 	if r, ok := errors.AsType[*refusal](err); ok {
 		code, body.Code = r.status, int32(codes.InvalidArgument)
+	} else if errors.Is(err, writer.ErrTooLarge) {
+		code, body.Code = http.StatusRequestEntityTooLarge, int32(codes.InvalidArgument)
 	}
 	marshal := proto.Marshal
 	if contentType == jsonType {

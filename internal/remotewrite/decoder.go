@@ -114,7 +114,7 @@ func (d *decoder) decode(version protocol, spill func() error) error {
 
 // weigh accounts for something about to join the batch.
 func (d *decoder) weigh(weight int) error {
-	if d.weight += weight; d.weight <= maxBatchWeight {
+	if d.weight += weight; d.weight+d.batch.NamingBytes() <= maxBatchWeight {
 		return nil
 	}
 	if err := d.spill(); err != nil {

@@ -200,6 +200,22 @@ func TestLargeRequestGoesInSeveralBatchesOrNotAtAll(t *testing.T) {
 	}
 }
 
+func TestLabelsCountOncePerHourTowardsABatch(t *testing.T) {
+	wide := testenv.Series{Labels: labels.FromStrings("__name__", strings.Repeat("m", 16_000))}
+	for hour := range int64(1000) {
+		wide.Samples = append(wide.Samples, testenv.Sample{T: hour * 3_600_000})
+	}
+	db := dbtest.Open(t, varve.Options{})
+	d := &decoder{writer: db.Writer(), batch: db.Writer().NewBatch(), message: decompress(t, encode(t, testenv.RemoteWrite1, wide))}
+	spills := 0
+	require.NoError(t, d.decode(protocolV1, func() error {
+		spills++
+		require.Less(t, d.batch.NamingBytes(), maxBatchWeight+20_000)
+		return nil
+	}))
+	require.Equal(t, 3, spills)
+}
+
 func TestStoreDownOrFencedGets503(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		inner := testenv.NewMemBucket()

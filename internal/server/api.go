@@ -16,6 +16,7 @@ import (
 	"github.com/prometheus/prometheus/config"
 	"github.com/prometheus/prometheus/promql"
 	"github.com/prometheus/prometheus/promql/parser"
+	"github.com/prometheus/prometheus/storage/remote"
 	"github.com/prometheus/prometheus/util/features"
 	v1 "github.com/prometheus/prometheus/web/api/v1"
 
@@ -66,6 +67,7 @@ func (s *Server) HandleAPI(api *API) {
 			for _, method := range methods {
 				s.Handle(method+" "+apiPrefix+path, handler)
 			}
+			s.Handle(http.MethodOptions+" "+apiPrefix+path, prometheusAPI) // CORS preflight
 		}
 	}
 	get, both := []string{http.MethodGet}, []string{http.MethodGet, http.MethodPost}
@@ -74,10 +76,10 @@ func (s *Server) HandleAPI(api *API) {
 	add(compressed, both, "/query", "/query_range", "/format_query", "/parse_query")
 	add(api.Limited(compressed), both, "/series", "/labels", "/query_exemplars")
 	add(api.Limited(compressed), get, "/label/{name}/values")
-	add(api.Limited(prometheusAPI), []string{http.MethodPost}, "/read")
+	remoteRead := remote.NewReadHandler(s.options.Logger, nil, chunkQueryable{unhinted{api.Reader}}, api.config, api.Reader.Limits().MaxSamples, api.MaxConcurrent, remoteReadFrame)
+	add(api.Limited(remoteRead), []string{http.MethodPost}, "/read")
 	add(api.Limited(Compressed(http.HandlerFunc(api.serveMetadata))), get, "/metadata")
 	add(compressed, get, "/status/buildinfo", "/status/flags", "/status/config")
-	add(prometheusAPI, []string{http.MethodOptions}, "/{route...}")
 	if api.Targets != nil {
 		add(compressed, get, "/targets", "/targets/metadata", "/scrape_pools")
 	}
@@ -90,11 +92,14 @@ func (s *Server) HandleAPI(api *API) {
 	add(s.deleteHandler(api, prometheusAPI), []string{http.MethodPost, http.MethodPut}, "/admin/tsdb/delete_series")
 }
 
-func (s *Server) prometheusAPI(api *API) http.Handler {
-	currentConfig := api.Config
-	if currentConfig == nil {
-		currentConfig = func() config.Config { return config.DefaultConfig }
+func (api *API) config() config.Config {
+	if api.Config == nil {
+		return config.DefaultConfig
 	}
+	return api.Config()
+}
+
+func (s *Server) prometheusAPI(api *API) http.Handler {
 	build := &v1.PrometheusVersion{
 		Version: version.Prometheus, Branch: "varve-" + version.Version(), Revision: version.Revision(), GoVersion: runtime.Version(),
 	}
@@ -102,7 +107,7 @@ func (s *Server) prometheusAPI(api *API) http.Handler {
 	const off = false
 	inner := v1.NewAPI(
 		api.Engine, chunkQueryable{api.Reader}, nil, api.Reader,
-		api.ScrapePools, api.Targets, api.Alertmanagers, currentConfig, api.Flags,
+		api.ScrapePools, api.Targets, api.Alertmanagers, api.config, api.Flags,
 		v1.GlobalURLOptions{ListenAddress: s.Address(), Host: s.Address(), Scheme: "http"}, alwaysReady,
 		deleter{server: s, writer: api.Writer}, "", api.EnableAdmin, off, 0, s.options.Logger, api.Rules,
 		api.Reader.Limits().MaxSamples, api.MaxConcurrent, remoteReadFrame, off, api.CORSOrigin,

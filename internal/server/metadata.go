@@ -39,16 +39,19 @@ func (api *API) serveMetadata(w http.ResponseWriter, r *http.Request) {
 			return
 		}
 	}
-	families, err := api.Reader.Metadata(r.Context())
+	var named []string
+	if family := r.FormValue("metric"); family != "" {
+		named = append(named, family)
+	}
+	families, err := api.Reader.Metadata(r.Context(), named...)
 	if err != nil {
 		WriteReadError(w, err)
 		return
 	}
-	only := r.FormValue("metric")
 	reply := map[string][]familyMetadata{}
 	for _, family := range slices.Sorted(maps.Keys(families)) {
-		if len(reply) == limit || only != "" && family != only {
-			continue
+		if len(reply) == limit {
+			break
 		}
 		m := families[family]
 		reply[family] = []familyMetadata{{

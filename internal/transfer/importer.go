@@ -169,7 +169,7 @@ func (im *importer) check(ls labels.Labels, s *stream.Series) {
 }
 
 func (im *importer) submitIfFull() error {
-	if im.batch.Len() < batchItems && im.bytes < batchBytes {
+	if im.batch.Len() < batchItems && im.bytes < batchBytes && im.batch.NamingBytes() < batchBytes {
 		return nil
 	}
 	return im.submit()
