@@ -94,7 +94,7 @@ func (b *batch) build(ctx context.Context, r rollup) (usable bool, err error) {
 		usable = err == nil
 	}
 	if err != nil {
-		if err = fmt.Errorf("roll up %s: %w", r.target, err); !unreadable(err) && !errors.Is(err, errScratch) {
+		if err = fmt.Errorf("roll up %s: %w", r.target, err); !unreadable(err) && !errors.Is(err, errScratch) && !errors.Is(err, errTooDense) {
 			return false, err
 		}
 		b.stopped = append(b.stopped, failure{rollupJob(r.target), r.segments(), err})

@@ -17,6 +17,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/varve-tsdb/varve/internal/dense"
 	"github.com/varve-tsdb/varve/lsm"
 )
 
@@ -42,6 +43,10 @@ type Compactor struct {
 	metrics *metrics
 	// sortBytes is how much of a rollup's input is held before it spills.
 	sortBytes int
+	// A series with more than denseSamples in a rollup is decoded an hour at a time.
+	denseSamples int
+	// maxSeriesBytes keeps a series' record well within what an SST takes.
+	maxSeriesBytes int
 
 	turn    chan struct{}  // guards the rest
 	epoch   *lsm.Compactor // nil until there is work
@@ -67,7 +72,10 @@ func New(store *lsm.Store, o Options) (*Compactor, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Compactor{store: store, options: o, metrics: m, sortBytes: 64 << 20, turn: make(chan struct{}, 1), history: newHistory()}, nil
+	return &Compactor{
+		store: store, options: o, metrics: m, sortBytes: 64 << 20, denseSamples: dense.Samples, maxSeriesBytes: 512 << 20,
+		turn: make(chan struct{}, 1), history: newHistory(),
+	}, nil
 }
 
 func (c *Compactor) takeTurn(ctx context.Context) (release func(), err error) {

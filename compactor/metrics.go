@@ -41,7 +41,7 @@ func newMetrics(registerer prometheus.Registerer) (*metrics, error) {
 	}
 	m := &metrics{
 		jobs:       byKind("jobs_total", "Buckets dropped or rolled up, segments merged and objects repacked."),
-		failures:   byKind("job_failures_total", "Jobs stopped by a damaged input or by the scratch folder."),
+		failures:   byKind("job_failures_total", "Jobs stopped by a damaged input, an oversized series or the scratch folder."),
 		due:        gauge("due_jobs", "Jobs in the latest plan."),
 		failing:    gauge("failing_jobs", "Jobs set aside after a failure."),
 		lastPass:   gauge("last_pass_timestamp_seconds", "When the compactor last got through a pass."),

@@ -244,6 +244,10 @@ func (w *world) stopAtEachOperation() {
 func (w *world) compactWithFaults() {
 	faulty := testenv.NewFaultyBucket(w.bucket, testenv.Faults{Seed: w.rng.Uint64(), Chance: testenv.Evenly(0.02)})
 	c := w.newCompactor(faulty)
+	if w.rng.IntN(2) == 0 {
+		c.SpillAbove(600)
+		c.SliceAbove(2)
+	}
 	var err error
 	for range 20 {
 		if err = c.RunOnce(w.t.Context()); err == nil {

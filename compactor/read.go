@@ -2,11 +2,13 @@ package compactor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/varve-tsdb/varve/internal/dense"
 	"github.com/varve-tsdb/varve/internal/schema"
 	"github.com/varve-tsdb/varve/lsm"
 	"github.com/varve-tsdb/varve/records"
@@ -21,6 +23,8 @@ const (
 	progressInterval = 15 * time.Second
 )
 
+var errTooDense = errors.New("a series is too large for one record, so its buckets stay as they are")
+
 // A builder carries out one rollup. It reads everything before it writes
 // anything: the index comes first in key order, and must leave out emptied series.
 type builder struct {
@@ -28,8 +32,9 @@ type builder struct {
 	compactor *Compactor
 	view      *lsm.View
 
-	table  *seriesTable
-	pieces sorter
+	table   *seriesTable
+	pieces  sorter
+	samples records.Samples
 	// expiredBefore is by rank, for the Redis keys that have expired samples.
 	expiredBefore map[uint32]int64
 
@@ -163,7 +168,7 @@ func (b *builder) readPieces(input int, it *lsm.Iterator) error {
 		operands := r.Operands
 		if cutoff := b.cutoff(in, rank); erasures || named && cutoff > 0 {
 			b.erased = true
-			if operands, err = withoutErased(r, cutoff); err != nil {
+			if operands, err = b.withoutErased(in, r, cutoff); err != nil {
 				return damaged([]member{in}, err)
 			}
 		}
@@ -174,7 +179,10 @@ func (b *builder) readPieces(input int, it *lsm.Iterator) error {
 			if !named {
 				return damaged([]member{in}, fmt.Errorf("series %d of bucket %s has %s but no labels", key.ID, in.bucket, key.Type))
 			}
-			b.table.series[rank].live = true
+			s := &b.table.series[rank]
+			if s.bytes += len(operand); s.bytes > b.compactor.maxSeriesBytes && b.width == 0 && len(b.inputs) > 1 {
+				return fmt.Errorf("%w: one of metric %q takes over %d bytes", errTooDense, s.metric, b.compactor.maxSeriesBytes)
+			}
 			if err := b.pieces.add(newPiece(key.Type, rank, input, operand)); err != nil {
 				return err
 			}
@@ -196,10 +204,15 @@ func (b *builder) cutoff(in member, rank uint32) int64 {
 }
 
 // withoutErased applies a record's erasures while it is still apart from other buckets, on which they must not act.
-func withoutErased(r lsm.Record, cutoff int64) ([][]byte, error) {
+func (b *builder) withoutErased(in member, r lsm.Record, cutoff int64) ([][]byte, error) {
 	operands := r.Operands
 	if cutoff > 0 {
 		operands = append(slices.Clip(operands), records.AppendErasure(nil, 0, cutoff-1))
+	}
+	if records.TypeOf(r.Key) == records.TypeSamples && len(operands) > 1 {
+		var value []byte
+		err := dense.Decode(&b.samples, in.bucket, operands, b.compactor.denseSamples, func() { value = records.AppendSamples(value, &b.samples) })
+		return [][]byte{value}, err
 	}
 	value, keep, err := records.Merge(nil, r.Key, operands, true)
 	if !keep {

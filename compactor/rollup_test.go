@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
 	"time"
 
@@ -240,4 +241,45 @@ func TestGlobalTombstonesGo(t *testing.T) {
 	require.Equal(t, 2, f.view().Manifest().Segment(records.GlobalSegment).RunCount())
 	f.compact()
 	require.Nil(t, f.view().Manifest().Segment(records.GlobalSegment))
+}
+
+func TestADenseSeriesIsDecodedAnHourAtATime(t *testing.T) {
+	f := newFixture(t)
+	var offsets []int64
+	for offset := int64(0); offset < day; offset += 100 {
+		offsets = append(offsets, offset)
+	}
+	// allocated compacts, and returns the bytes allocated for each sample. Decoding one takes 16.
+	allocated := func() float64 {
+		f.flush()
+		c := f.newCompactor(f.bucket)
+		c.SliceAbove(100_000)
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		require.NoError(t, c.RunOnce(t.Context()))
+		runtime.ReadMemStats(&after)
+		return float64(after.TotalAlloc-before.TotalAlloc) / float64(len(offsets))
+	}
+	f.write(floats("a", 1, offsets...))
+	require.Less(t, allocated(), 16.0, "a rollup")
+
+	require.NoError(t, f.db.Writer().Delete(t.Context(), origin, origin+99, everything))
+	require.Less(t, allocated(), 16.0, "a deletion")
+
+	f.options.Retention = tiered
+	require.Less(t, allocated(), 16.0, "thinning")
+	f.requireBuckets("07T00/1d 1h")
+	require.EqualValues(t, len(offsets)-1, inspect.Buckets(f.view())[0].Samples)
+	requireSound(t, f.bucket)
+}
+
+func TestAWeekThatOneRecordCannotHoldStaysInDays(t *testing.T) {
+	f := newFixture(t)
+	f.options.Weekly = true
+	f.write(floats("a", 1, 0, day, 2*day))
+	f.flush()
+	c := f.newCompactor(f.bucket)
+	c.RefuseAbove(2 * f.records(inspect.Buckets(f.view())[0], records.TypeSamples)[0].Bytes)
+	require.ErrorContains(t, c.RunOnce(t.Context()), `metric "a"`)
+	f.requireBuckets("07T00/1d raw", "08T00/1d raw", "09T00/1d raw")
 }

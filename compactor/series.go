@@ -25,7 +25,7 @@ type series struct {
 	metric []byte // within labels
 	kind   records.Kind
 	first  uint32 // its position before sorting
-	live   bool   // it has something left to store
+	bytes  int    // of its pieces; 0 if it has nothing left to store
 }
 
 type idPair struct{ id, position uint32 }
@@ -118,10 +118,10 @@ func (f *rankFinder) find(id uint32) (rank uint32, found bool) {
 	return f.pairs[f.next-1].position, true
 }
 
-// survivors returns the ranks of the live series. A series' new ID is its place among them.
+// survivors returns the ranks of the series that have pieces. A series' new ID is its place among them.
 func (t *seriesTable) survivors() (ranks []uint32) {
 	for rank := range t.series {
-		if t.series[rank].live {
+		if t.series[rank].bytes > 0 {
 			ranks = append(ranks, uint32(rank))
 		}
 	}

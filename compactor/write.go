@@ -6,6 +6,7 @@ import (
 
 	"github.com/prometheus/prometheus/model/exemplar"
 
+	"github.com/varve-tsdb/varve/internal/dense"
 	"github.com/varve-tsdb/varve/lsm"
 	"github.com/varve-tsdb/varve/records"
 )
@@ -76,7 +77,6 @@ type combiner struct {
 	// foldWidth is the finest among the inputs, so that late samples are judged as readers have judged them.
 	foldWidth int64
 
-	samples   records.Samples
 	windows   records.Windows
 	exemplars []exemplar.Exemplar
 }
@@ -85,44 +85,67 @@ func (c *combiner) blame(p piece, err error) error {
 	return damaged(c.inputs[p.input:p.input+1], err)
 }
 
-func (c *combiner) decode(pieces []piece) (err error) {
-	c.samples.Reset()
-	c.windows.Reset()
+// countRaw returns how many samples the raw pieces hold, repeats included.
+func (c *combiner) countRaw(pieces []piece) (total int, err error) {
 	for _, p := range pieces {
-		if c.inputs[p.input].width > 0 {
-			err = c.windows.Apply(p.operand, math.MinInt64, math.MaxInt64)
-		} else {
-			err = c.samples.Apply(p.operand, math.MinInt64, math.MaxInt64)
+		if c.inputs[p.input].width == 0 {
+			count, err := records.CountSamples(p.operand)
+			if err != nil {
+				return 0, c.blame(p, err)
+			}
+			total += count
 		}
-		if err != nil {
-			return c.blame(p, err)
+	}
+	return total, nil
+}
+
+// eachSlice merges the raw pieces into c.samples and calls use: once, or for a
+// dense series an hour at a time. No window crosses an hour.
+func (c *combiner) eachSlice(pieces []piece, use func()) error {
+	count, err := c.countRaw(pieces)
+	if err != nil {
+		return err
+	}
+	for mint, maxt := range dense.Slices(c.target, count > c.compactor.denseSamples) {
+		c.samples.Reset()
+		for _, p := range pieces {
+			if in := &c.inputs[p.input]; in.width == 0 && in.bucket.MinTime() <= maxt && in.bucket.MaxTime() >= mint {
+				if err := c.samples.Apply(p.operand, mint, maxt); err != nil {
+					return c.blame(p, err)
+				}
+			}
 		}
+		use()
 	}
 	return nil
 }
 
 func (c *combiner) appendSamples(dst []byte, pieces []piece) ([]byte, error) {
 	// What an earlier rollup encoded and no late sample touches is as small as it will get.
-	if p := pieces[0]; len(pieces) == 1 && !c.inputs[p.input].hourly() {
-		count, err := records.CountSamples(p.operand)
-		if err != nil {
-			return nil, c.blame(p, err)
-		}
+	if len(pieces) == 1 && !c.inputs[pieces[0].input].hourly() {
+		count, err := c.countRaw(pieces)
 		c.meta.Samples += uint64(count)
-		return append(dst, p.operand...), nil
+		return append(dst, pieces[0].operand...), err
 	}
-	if err := c.decode(pieces); err != nil {
-		return nil, err
-	}
-	c.meta.Samples += uint64(c.samples.Len())
-	return records.AppendSamples(dst, &c.samples), nil
+	err := c.eachSlice(pieces, func() {
+		c.meta.Samples += uint64(c.samples.Len())
+		dst = records.AppendSamples(dst, &c.samples)
+	})
+	return dst, err
 }
 
 func (c *combiner) appendWindows(dst []byte, pieces []piece) ([]byte, error) {
-	if err := c.decode(pieces); err != nil {
+	c.windows.Reset()
+	for _, p := range pieces {
+		if c.inputs[p.input].width > 0 {
+			if err := c.windows.Apply(p.operand, math.MinInt64, math.MaxInt64); err != nil {
+				return nil, c.blame(p, err)
+			}
+		}
+	}
+	if err := c.eachSlice(pieces, func() { c.repeats += uint64(c.windows.Fold(&c.samples, c.foldWidth)) }); err != nil {
 		return nil, err
 	}
-	c.repeats += uint64(c.windows.Fold(&c.samples, c.foldWidth))
 	if c.foldWidth < c.width {
 		c.windows.Coarsen(c.width)
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/prometheus/prometheus/model/exemplar"
 	"github.com/zeebo/xxh3"
 
+	"github.com/varve-tsdb/varve/internal/dense"
 	"github.com/varve-tsdb/varve/internal/schema"
 	"github.com/varve-tsdb/varve/lsm"
 	"github.com/varve-tsdb/varve/records"
@@ -133,17 +134,13 @@ func (c *bucketCheck) checkSpan(mint, maxt int64) error {
 }
 
 func (c *bucketCheck) checkSamples(operands [][]byte) error {
-	c.decoded.Reset()
-	for _, operand := range operands {
-		if err := c.decoded.Apply(operand, math.MinInt64, math.MaxInt64); err != nil {
-			return err
+	var stray error
+	err := dense.Decode(&c.decoded, c.bucket, operands, dense.Samples, func() {
+		if times := c.decoded.T; len(times) > 0 && stray == nil {
+			c.samples, stray = c.samples+uint64(len(times)), c.checkSpan(times[0], times[len(times)-1])
 		}
-	}
-	times := c.decoded.T
-	if c.samples += uint64(len(times)); len(times) == 0 {
-		return nil
-	}
-	return c.checkSpan(times[0], times[len(times)-1])
+	})
+	return errors.Join(err, stray)
 }
 
 func (c *bucketCheck) checkWindows(operands [][]byte) error {
