@@ -99,6 +99,15 @@ func TestRedisReplicaAndPromQL(t *testing.T) {
 		require.Equal(t, `{room="hall"}`, result[0].Labels.String())
 	}
 
+	dump := testenv.RunVarve(t, testenv.Store{}, "dump", "--url="+replica.URL, "--format=jsonl")
+	require.NoError(t, dump.Succeeded())
+	require.JSONEq(t, `{"metric":{"__name__":"temp:3","room":"hall"},"values":[21.5,22],"timestamps":[1000,2000]}`, dump.Output())
+
+	// A second writer that cannot have its port leaves the first one alone.
+	second := testenv.RunVarve(t, store, "serve", "--listen="+testenv.FreeAddress(t), "--resp.listen="+primary.respAddress)
+	require.Contains(t, second.Logs(), "--resp.listen")
+	require.NoError(t, client.TSCreate(ctx, "unfenced").Err())
+
 	// delete_series reaches keys even when the Redis protocol is off.
 	primary.Stop(t)
 	admin := testenv.StartVarve(t, store, "serve", "--web.enable-admin-api")

@@ -45,11 +45,6 @@ func (f *passwordFile) UnmarshalText(path []byte) error {
 func (f passwordFile) String() string { return f.path }
 
 func (f *respFlags) validate() error {
-	if f.RESPListen != "" {
-		if _, _, err := net.SplitHostPort(f.RESPListen); err != nil {
-			return fmt.Errorf("--resp.listen: %w", err)
-		}
-	}
 	return requirePositive(
 		positive{"--resp.max-clients", int64(f.RESPMaxClients)},
 		positive{"--resp.max-keys", int64(f.RESPMaxKeys)},
@@ -59,9 +54,23 @@ func (f *respFlags) validate() error {
 	)
 }
 
+// listen takes the port before the store is opened, so that a port in use fences
+// no running writer. The listener is nil when the protocol is off.
+func (f *respFlags) listen(p *process) (net.Listener, error) {
+	if f.RESPListen == "" {
+		return nil, nil
+	}
+	listener, err := net.Listen("tcp", f.RESPListen)
+	if err != nil {
+		return nil, fmt.Errorf("--resp.listen: %w", err)
+	}
+	p.OnStop(func() { _ = listener.Close() })
+	return listener, nil
+}
+
 // startRESP serves the Redis protocol. It runs on replicas too. With no listener
 // the store's keys still expire and answer to delete_series.
-func startRESP(a *app, f respFlags) error {
+func startRESP(a *app, f respFlags) {
 	keys := redists.New(a.DB.Reader(), a.DB.Writer(), redists.Options{
 		Password: f.RESPPassword.password, CacheBytes: int(f.RESPKeyCacheSize), Timeout: a.API.Timeout,
 		MaxReplyBytes: int(f.RESPMaxReplySize), MaxQueuedBytes: int(f.RESPMaxCommandSize),
@@ -71,12 +80,9 @@ func startRESP(a *app, f respFlags) error {
 		a.Server.OnDelete(keys.DeleteSeries)
 		a.Go(keys.Sweep)
 	}
-	if f.RESPListen == "" {
-		return nil
-	}
-	listener, err := net.Listen("tcp", f.RESPListen)
-	if err != nil {
-		return fmt.Errorf("--resp.listen: %w", err)
+	listener := a.RESPListener
+	if listener == nil {
+		return
 	}
 	server := resp.Serve(listener, keys.NewSession, resp.Options{
 		MaxClients: f.RESPMaxClients, MaxCommandBytes: int(f.RESPMaxCommandSize), Logger: a.Logger, Registerer: a.Registry,
@@ -88,5 +94,4 @@ func startRESP(a *app, f respFlags) error {
 		defer cancel()
 		server.Shutdown(drain)
 	})
-	return nil
 }
