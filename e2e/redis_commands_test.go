@@ -72,7 +72,7 @@ func runTypedRedisCalls(t *testing.T, c *redis.Client, protocol int) {
 	require.Equal(t, redis.TSTimestampValue{Timestamp: 10, Value: 3}, redisValue(t, c.TSGet(ctx, "sums")))
 	require.Equal(t, redis.TSTimestampValue{Timestamp: 110, Value: 10}, redisValue(t, c.TSGetWithArgs(ctx, "sums", &redis.TSGetOptions{Latest: true})))
 	require.Equal(t, samples{{Timestamp: 25, Value: 1.5}}, redisValue(t, c.TSRangeWithArgs(ctx, "raw", 0, 200, &redis.TSRangeOptions{
-		FilterByTS: []int{10, 20, 120}, FilterByValue: []int{0, 9}, Count: 1, Align: "-", Aggregator: redis.Avg, BucketDuration: 50, BucketTimestamp: "~", Empty: true,
+		FilterByTS: []int{10, 20, 120}, FilterByValue: []int{0, 9}, Count: 1, Align: "-", Aggregators: []redis.Aggregator{redis.Avg}, BucketDuration: 50, BucketTimestamp: "~", Empty: true,
 	})))
 	require.Equal(t, samples{{Timestamp: 130, Value: 6}, {Timestamp: 120, Value: 4}}, redisValue(t, c.TSRevRange(ctx, "raw", 100, 200)))
 	require.Equal(t, []string{"raw", "sums"}, redisValue(t, c.TSQueryIndex(ctx, []string{"room=hall"})))
@@ -107,8 +107,11 @@ func runTypedRedisCalls(t *testing.T, c *redis.Client, protocol int) {
 	_, err = pipeline.Exec(ctx)
 	require.NoError(t, err)
 	var scanned []string
-	for keys := c.Scan(ctx, 0, "", 70).Iterator(); keys.Next(ctx); {
-		scanned = append(scanned, keys.Val())
+	for cursor, more := uint64(0), true; more; more = cursor != 0 {
+		var page []string
+		page, cursor, err = c.Scan(ctx, cursor, "", 70).Result()
+		require.NoError(t, err)
+		scanned = append(scanned, page...)
 	}
 	require.Equal(t, slices.Sorted(slices.Values(want)), slices.Sorted(slices.Values(scanned)))
 	require.Contains(t, redisValue(t, c.Info(ctx)), "module:name=timeseries,ver=80200")

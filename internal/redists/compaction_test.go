@@ -58,6 +58,21 @@ func TestCompactorReclaims(t *testing.T) {
 	})
 }
 
+func TestRunningCompactorFindsDeletedKeys(t *testing.T) {
+	simulate(t, Options{}, func(t *testing.T, h *harness) {
+		h.must("TS.ADD kept 1 1", "TS.ADD deleted 1 1")
+		require.NoError(t, h.db.Flush(t.Context()))
+		c, err := compactor.New(h.db.Store(), compactor.Options{})
+		require.NoError(t, err)
+		go c.Run(t.Context())
+		time.Sleep(time.Minute)
+		h.must("DEL deleted")
+		require.Equal(t, []int{1, 1}, h.stored(2))
+		time.Sleep(7 * time.Hour)
+		require.Equal(t, []int{1, 0}, h.stored(2))
+	})
+}
+
 func TestWarmKeyNoticesStoreRetention(t *testing.T) {
 	simulate(t, Options{}, func(t *testing.T, h *harness) {
 		h.must("TS.CREATE k", "TS.CREATE sums", "TS.CREATERULE k sums AGGREGATION sum 1000", "TS.INCRBY k 5 TIMESTAMP 100")

@@ -60,11 +60,12 @@ func auth(c *call) error {
 }
 
 func hello(c *call) error {
-	version, ok := int64(2), true
+	version := int64(2)
 	if c.reply.RESP3 {
 		version = 3
 	}
 	if len(c.args) > 0 {
+		var ok bool
 		if version, ok = parseInt(c.args.next()); !ok {
 			return refusal("ERR Protocol version is not an integer or out of range")
 		}

@@ -136,7 +136,8 @@ func (i interval) clip(other interval) interval {
 }
 
 func parseInterval(from, to []byte) (interval, error) {
-	i, ok := allTime, true
+	i := allTime
+	var ok bool
 	if string(from) != "-" {
 		if i.from, ok = parseNatural(from); !ok {
 			return i, errFrom
