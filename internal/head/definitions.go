@@ -37,7 +37,7 @@ func (d definition) forward() []byte { return d[fingerprintSize:] }
 func (d *definitions) add(previous definitionRef, epoch uint32, body []byte) definitionRef {
 	size := definitionHeaderSize + len(body)
 	if len(d.chunks) == 0 || len(d.chunks[len(d.chunks)-1])-d.fill < size {
-		d.chunks = append(d.chunks, make([]byte, max(size, definitionChunkSize)))
+		d.chunks = append(d.chunks, make([]byte, max(size, min(int(d.used), definitionChunkSize), 4<<10)))
 		d.fill = 0
 	}
 	ref := definitionRef(len(d.chunks))<<32 | definitionRef(d.fill)

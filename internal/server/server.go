@@ -21,6 +21,9 @@ import (
 	"github.com/prometheus/exporter-toolkit/web"
 )
 
+// HeaderWarning says why a reply may be out of date.
+const HeaderWarning = "Varve-Warning"
+
 // Options configure a Server.
 type Options struct {
 	Address string
@@ -115,6 +118,10 @@ func (s *Server) route(w http.ResponseWriter, r *http.Request) {
 	} else if reason := s.unavailable.Load(); reason != nil {
 		Unavailable(w, "Varve is "+*reason)
 	} else {
+		// Some replies, such as federation's, have no other place to say that a replica is stale.
+		if err := s.readiness(); err != nil {
+			w.Header().Set(HeaderWarning, err.Error())
+		}
 		s.mux.ServeHTTP(w, r)
 	}
 }
