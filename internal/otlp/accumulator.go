@@ -13,8 +13,6 @@ import (
 	"github.com/prometheus/prometheus/storage"
 	"github.com/prometheus/prometheus/tsdb/chunkenc"
 	"go.opentelemetry.io/collector/pdata/pcommon"
-
-	"github.com/varve-tsdb/varve/writer"
 )
 
 const (
@@ -89,59 +87,109 @@ func (a *accumulator) unlock() {
 	<-a.turn
 }
 
-// submit puts a request's samples, the totals that its deltas give and the changes of state into one batch, and submits it.
-func (a *accumulator) submit(ctx context.Context, t *translation, batch *writer.Batch) (writer.Receipt, error) {
-	t.drainTo(batch)
+// submit puts a request's samples, the totals that its deltas give and the changes of state into one batch, and
+// submits it. It reports whether the writer left samples out.
+func (a *accumulator) submit(ctx context.Context, t *translation) (incomplete bool, err error) {
+	batch := a.options.Writer.NewBatch()
+	defer batch.Release()
 	if len(t.deltas) == 0 {
-		return a.options.Writer.Submit(ctx, batch)
+		return t.submit(ctx, batch)
 	}
 	groups := groupByStream(t.deltas)
 	if err := a.lock(ctx); err != nil {
-		return writer.Receipt{}, err
+		return false, err
 	}
 	defer a.unlock()
 
-	changed, bytes, now := map[streamKey]*stream{}, a.bytes, time.Now().UnixMilli()
+	changes, err := a.plan(ctx, t, groups)
+	if err != nil {
+		return false, err
+	}
+	for _, c := range changes {
+		c.put(batch)
+	}
+	if incomplete, err = t.submit(ctx, batch); err != nil {
+		return false, err
+	}
+	for _, c := range changes {
+		a.streams[c.key] = c.after
+		a.bytes += c.growth()
+	}
+	if incomplete {
+		err = a.undoRefused(ctx, t, changes)
+	}
+	return incomplete, err
+}
+
+// plan adds each group of deltas to a copy of its stream, and translates the totals.
+func (a *accumulator) plan(ctx context.Context, t *translation, groups [][]*incomingDelta) (changes []*change, err error) {
+	bytes, now := a.bytes, time.Now().UnixMilli()
 	for _, group := range groups {
-		key, s := group[0].stream, stream{}
-		var before int64
-		if old := a.streams[key]; old != nil {
-			s, before = *old, old.bytes()
+		key := group[0].stream
+		c := &change{key: key, before: a.streams[key], after: &stream{}}
+		if c.before != nil {
+			*c.after = *c.before
 		} else if bytes >= a.options.MaxDeltaBytes {
 			t.rejectDeltas(group, errNoRoom)
 			continue
 		} else {
 			n, err := a.countForgotten(ctx, group, now)
 			if err != nil {
-				return writer.Receipt{}, err
+				return nil, err
 			}
 			t.rejectDeltas(group[:n], errForgotten)
 			group = group[n:]
 		}
-		added := t.addDeltas(&s, group, now)
+		first := len(t.samples)
+		c.added = t.addDeltas(c.after, group, now)
+		c.totals = extent{first, len(t.samples)}
 		if err := t.tooLarge(); err != nil {
-			return writer.Receipt{}, err
+			return nil, err
 		}
-		if len(added) == 0 {
+		if len(c.added) == 0 {
 			continue
 		}
-		t.drainTo(batch)
-		due := s.expired(now)
-		if bytes-before+s.bytes() > a.options.MaxDeltaBytes {
-			due = max(due, len(added)) // Out of room, a stream keeps its total and shortens its window.
+		due := c.after.expired(now)
+		if bytes+c.growth() > a.options.MaxDeltaBytes {
+			due = max(due, len(c.added)) // Out of room, a stream keeps its total and shortens its window.
 		}
-		putChanges(batch, key, &s, added, due)
-		changed[key], bytes = &s, bytes-before+s.bytes()
+		if due > 0 {
+			c.folded = c.after.fold(due)
+		}
+		changes, bytes = append(changes, c), bytes+c.growth()
+	}
+	return changes, nil
+}
+
+// undoRefused takes back the changes of which the writer stored no sample. One that shows in any sample stays,
+// or that series would fall at its next delta, which reads as a reset.
+func (a *accumulator) undoRefused(ctx context.Context, t *translation, changes []*change) error {
+	batch := a.options.Writer.NewBatch()
+	defer batch.Release()
+	var undone []*change
+	for _, c := range changes {
+		receipt, err := t.probe(ctx, c.totals)
+		if err != nil {
+			return err
+		}
+		if receipt.Refused > 0 && receipt.Samples+receipt.Histograms == 0 {
+			t.reject(len(c.added), receipt.Cause)
+			c.undo(batch)
+			undone = append(undone, c)
+		}
 	}
 	receipt, err := a.options.Writer.Submit(ctx, batch)
 	if err != nil {
-		return receipt, err
+		return err
 	}
-	for key, s := range changed {
-		a.streams[key] = s
+	t.last = receipt
+	for _, c := range undone {
+		a.bytes -= c.growth()
+		if a.streams[c.key] = c.before; c.before == nil {
+			delete(a.streams, c.key)
+		}
 	}
-	a.bytes = bytes
-	return receipt, nil
+	return nil
 }
 
 // groupByStream returns each stream's deltas in order, the streams as they first appear.
@@ -205,26 +253,6 @@ func (t *translation) addDeltas(s *stream, group []*incomingDelta, now int64) (a
 		}
 	})
 	return added
-}
-
-// putChanges folds the oldest due deltas of s, and records that and the added ones.
-func putChanges(batch *writer.Batch, key streamKey, s *stream, added []delta, due int) {
-	var folded []delta
-	if due > 0 {
-		folded = s.fold(due)
-		batch.Put(key.baseKey(), s.base.value())
-	}
-	// A delta that is added and folded at once never needs a record.
-	for _, d := range added {
-		if _, gone := slices.BinarySearchFunc(folded, d, compareDeltas); !gone {
-			batch.Put(key.deltaKey(d), d.value())
-		}
-	}
-	for _, d := range folded {
-		if _, fresh := slices.BinarySearchFunc(added, d, compareDeltas); !fresh {
-			batch.Put(key.deltaKey(d), nil)
-		}
-	}
 }
 
 // countForgotten returns how many of a new stream's first deltas lie among stored samples. They may be a resend from

@@ -10,9 +10,8 @@ import (
 	"time"
 
 	"github.com/prometheus/prometheus/model/histogram"
+	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/promql/parser"
-	"github.com/prometheus/prometheus/storage"
-	"github.com/prometheus/prometheus/tsdb/chunkenc"
 	"github.com/stretchr/testify/require"
 	"go.opentelemetry.io/collector/pdata/pcommon"
 	"go.opentelemetry.io/collector/pdata/pmetric"
@@ -20,12 +19,15 @@ import (
 
 	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
+	"github.com/varve-tsdb/varve/writer"
 )
 
 // fixture is a Handler on an in-memory store. Its tests give times in seconds after origin.
 type fixture struct {
 	t       testing.TB
 	options Options
+	limits  writer.Limits
 	origin  time.Time
 	objects *testenv.MemBucket
 	bucket  *testenv.FaultyBucket
@@ -41,10 +43,8 @@ func newFixture(t testing.TB, o Options) *fixture {
 }
 
 func (f *fixture) open() {
-	var err error
 	f.bucket = testenv.NewFaultyBucket(f.objects, testenv.Faults{})
-	f.db, err = varve.Open(context.Background(), varve.Options{Bucket: f.bucket, WALInterval: time.Microsecond})
-	require.NoError(f.t, err)
+	f.db = dbtest.Open(f.t, varve.Options{Bucket: f.bucket, WriteLimits: f.limits})
 	f.options.Writer, f.options.Reader = f.db.Writer(), f.db.Reader()
 	f.handler = New(f.options)
 }
@@ -165,40 +165,35 @@ func (f *fixture) refused(cause string, metrics pmetric.Metrics) {
 	require.EqualValues(f.t, 1, partial.RejectedDataPoints())
 }
 
-func (f *fixture) read(selector string, visit func(series storage.Series, second int, it chunkenc.Iterator)) {
+func (f *fixture) read(selector string, visit func(series labels.Labels, second int, s testenv.Sample)) {
 	f.t.Helper()
 	matchers, err := parser.NewParser(parser.Options{}).ParseMetricSelector(selector)
 	require.NoError(f.t, err)
-	querier, err := f.db.Reader().Querier(0, math.MaxInt64)
-	require.NoError(f.t, err)
-	set := querier.Select(context.Background(), true, nil, matchers...)
-	for set.Next() {
-		for it := set.At().Iterator(nil); it.Next() != chunkenc.ValNone; {
-			visit(set.At(), int((it.AtT()-f.origin.UnixMilli())/1000), it)
+	for _, series := range dbtest.Select(f.t, f.db, 0, math.MaxInt64, matchers...) {
+		for _, s := range series.Samples {
+			visit(series.Labels, int((s.T-f.origin.UnixMilli())/1000), s)
 		}
 	}
-	require.NoError(f.t, set.Err())
-	require.NoError(f.t, querier.Close())
 }
 
 func (f *fixture) floats(selector string) map[int]float64 {
 	got := map[int]float64{}
-	f.read(selector, func(_ storage.Series, second int, it chunkenc.Iterator) { _, got[second] = it.At() })
+	f.read(selector, func(_ labels.Labels, second int, s testenv.Sample) { got[second] = s.V })
 	return got
 }
 
 func (f *fixture) histograms(selector string) map[int]*histogram.FloatHistogram {
 	got := map[int]*histogram.FloatHistogram{}
-	f.read(selector, func(_ storage.Series, second int, it chunkenc.Iterator) { _, got[second] = it.AtFloatHistogram(nil) })
+	f.read(selector, func(_ labels.Labels, second int, s testenv.Sample) { got[second] = s.H.ToFloat(nil) })
 	return got
 }
 
 // instant returns the floats at one time, by series.
 func (f *fixture) instant(selector string, at int) map[string]float64 {
 	got := map[string]float64{}
-	f.read(selector, func(s storage.Series, second int, it chunkenc.Iterator) {
+	f.read(selector, func(series labels.Labels, second int, s testenv.Sample) {
 		if second == at {
-			_, got[s.Labels().String()] = it.At()
+			got[series.String()] = s.V
 		}
 	})
 	return got

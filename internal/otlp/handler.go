@@ -132,19 +132,16 @@ func (h *Handler) export(ctx context.Context, metrics pmetric.Metrics, contentTy
 	if err := t.addRequest(ctx, metrics); err != nil {
 		return nil, err
 	}
-	batch := h.options.Writer.NewBatch()
-	receipt, err := h.deltas.submit(ctx, t, batch)
-	batch.Release()
+	incomplete, err := h.deltas.submit(ctx, t)
+	if err == nil && incomplete {
+		err = t.rejectIncompletePoints(ctx)
+	}
 	if err != nil {
 		return nil, err
 	}
 	// Commits are in order, so this also waits for the original of any delta that was skipped as a repeat.
-	if err := h.options.Writer.Wait(ctx, receipt); err != nil {
+	if err := h.options.Writer.Wait(ctx, t.last); err != nil {
 		return nil, err
-	}
-	if receipt.Refused > 0 {
-		// The writer counts samples, of which a point may have several.
-		t.reject(min(receipt.Refused, total-t.rejected-t.repeated), receipt.Cause)
 	}
 	h.points.WithLabelValues("stored").Add(float64(total - t.rejected - t.repeated))
 	h.points.WithLabelValues("repeated").Add(float64(t.repeated))

@@ -65,11 +65,15 @@ type translation struct {
 	kind      records.Kind
 	bytesLeft int64
 
-	samples            []sample
+	samples []sample
+	// points are the samples of each point that is not a delta.
+	points             []extent
 	deltas             []incomingDelta
 	rejected, repeated int
 	// cause is why the first point was rejected, or else a warning.
 	cause error
+	// last is the receipt of the latest batch, whose commit covers the earlier ones.
+	last writer.Receipt
 }
 
 func newTranslation(o Options) *translation {
@@ -165,6 +169,7 @@ func (t *translation) addPoint(from source, p point, scopeID uint64) error {
 		return err
 	}
 	if from.kind.Temporality != records.TemporalityDelta || p.Flags().NoRecordedValue() {
+		t.points = append(t.points, extent{first, len(t.samples)})
 		return nil
 	}
 	d, err := newIncomingDelta(from, p, scopeID, t.samples[first:])
@@ -258,24 +263,4 @@ func (t *translation) Append(_ storage.SeriesRef, ls labels.Labels, start, ts in
 	}
 	t.samples = append(t.samples, s)
 	return 0, nil
-}
-
-// drainTo moves the samples translated so far into a batch.
-func (t *translation) drainTo(b *writer.Batch) {
-	for i := range t.samples {
-		s := &t.samples[i]
-		series := b.Series(s.labels)
-		b.Describe(series, s.family, s.metadata)
-		switch {
-		case s.onlyExemplars:
-		case s.histogram != nil:
-			b.Histogram(series, s.start, s.t, records.Histogram{Int: s.histogram})
-		default:
-			b.Float(series, s.start, s.t, s.value)
-		}
-		for _, e := range s.exemplars {
-			b.Exemplar(series, e)
-		}
-	}
-	t.samples = t.samples[:0]
 }
