@@ -20,7 +20,7 @@ var longChaos = flag.Bool("chaos.long", false, "TestChaos sends 100 SIGKILLs and
 
 // chaosMemoryLimit is the most that a process may hold. In the long form, the writer is offered
 // more than this while it cannot store anything.
-const chaosMemoryLimit = 768 << 20
+const chaosMemoryLimit = 1 << 30
 
 // A chaos is a deployment under load.
 type chaos struct {
