@@ -38,6 +38,10 @@ func newIncomingDelta(from source, p point, scopeID uint64, samples []sample) (i
 	if err != nil {
 		return incomingDelta{}, err
 	}
+	if from.kind.Monotonic && a.sum < 0 {
+		// PromQL would take the fall for a reset, and count the whole total again.
+		return incomingDelta{}, fmt.Errorf("a monotonic sum cannot have a delta of %v", a.sum)
+	}
 	d := incomingDelta{from: from, point: p, series: samples[0].labels}
 	if len(samples) > 1 && a.hasSum {
 		d.series = samples[1].labels // _count, which unlike _sum is always there

@@ -76,3 +76,17 @@ func TestPartialSuccessCountsPoints(t *testing.T) {
 		require.Contains(t, partial.ErrorMessage(), "--limits.series-per-bucket")
 	})
 }
+
+func TestPointsThatWouldBeMisreadAreRefused(t *testing.T) {
+	simulate(t, Options{}, func(t *testing.T, f *fixture) {
+		empty, m := newMetric("level")
+		f.cover(m.SetEmptyGauge().DataPoints().AppendEmpty(), 0, 10)
+		f.refused("has no value", empty)
+		f.refused("monotonic", f.deltaSum("orders", 0, 10, -5))
+
+		upDown := f.deltaSum("queue", 0, 10, -5)
+		firstMetric(upDown).Sum().SetIsMonotonic(false)
+		f.send(upDown)
+		require.Equal(t, map[string]float64{`{__name__="queue", job="shop"}`: -5}, f.instant(`{job="shop"}`, 10))
+	})
+}

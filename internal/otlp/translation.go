@@ -164,6 +164,10 @@ func (t *translation) addPoint(from source, p point, scopeID uint64) error {
 	if p.Timestamp() == 0 {
 		return errors.New("the point has no timestamp")
 	}
+	// The translator would store a zero that nobody measured.
+	if n, ok := p.(pmetric.NumberDataPoint); ok && n.ValueType() == pmetric.NumberDataPointValueTypeEmpty && !p.Flags().NoRecordedValue() {
+		return errors.New("the point has no value")
+	}
 	first := len(t.samples)
 	if err := t.translate(from); err != nil {
 		return err
