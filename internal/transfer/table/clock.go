@@ -107,7 +107,12 @@ func (c *clock) readWallClock(text string) (wall time.Time, isExact bool, err er
 		if wall, err = time.Parse(c.format, text); err != nil {
 			return wall, false, fmt.Errorf("the time %s does not fit the layout %s (--time-format)", stream.Quote(text), stream.Quote(c.format))
 		}
-		return wall, strings.Contains(c.format, "-07") || strings.Contains(c.format, "Z07"), nil
+		isExact = strings.Contains(c.format, "-07") || strings.Contains(c.format, "Z07")
+		if !isExact && strings.Contains(c.format, "MST") {
+			wall, err = c.readAbbreviated(text)
+			return wall, true, err
+		}
+		return wall, isExact, nil
 	}
 	d, ok := parseDate(text)
 	if !ok {

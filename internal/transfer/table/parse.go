@@ -138,6 +138,9 @@ func guessLayout(header row, rows []row, delimiter byte, o Options, sink stream.
 	if err != nil {
 		return nil, err
 	}
+	if err := t.checkHeaderZone(fitting, o); err != nil {
+		return nil, stream.LineError(max(1, header.line), err)
+	}
 	var firstErr error
 	timed := slices.DeleteFunc(fitting, func(r row) bool {
 		_, err := t.clock.read(r, math.MinInt64)

@@ -63,11 +63,35 @@ func TestTimes(t *testing.T) {
 		{"1795600800001999999", Options{}, t0 + 1},
 		{"60", Options{TimeFormat: "s"}, 60000},
 		{"46351.5", Options{TimeFormat: "excel"}, t0 + 2*hour},
+		{"2026-11-25 05:00 EST", Options{TimeFormat: "2006-01-02 15:04 MST", Timezone: "America/New_York"}, t0},
+		{"2026-11-25 10:00 UTC", Options{TimeFormat: "2006-01-02 15:04 MST", Timezone: "Europe/Berlin"}, t0},
+		{"2026-11-25 10:00 GMT", Options{TimeFormat: "2006-01-02 15:04 MST"}, t0},
 		{"10h00 25~11~2026", Options{TimeFormat: "15h04 02~01~2006"}, t0},
 	} {
 		got, err := parse("time;v\n"+c.text+";1\n", c.o)
 		require.NoError(t, err, c.text)
 		require.Equal(t, []string{fmt.Sprintf(`{__name__="v"} 1 @%d`, c.want)}, got.Samples, c.text)
+	}
+}
+
+func TestAZoneInTheFileIsNeverIgnored(t *testing.T) {
+	for _, zone := range []string{"EST", "GMT+2"} {
+		got, err := parse("time,v\n2026-11-25 05:00 "+zone+",1\n", Options{TimeFormat: "2006-01-02 15:04 MST"})
+		require.ErrorContains(t, err, "give --timezone")
+		require.Empty(t, got.Samples)
+	}
+	for _, header := range []string{"Time (UTC+1)", "Date Time, GMT+01:00", "Zeit MEZ", "time [Europe/Berlin]"} {
+		_, err := parse(header+";v\n2026-11-25 11:00;1\n", Options{})
+		require.Regexp(t, "^line 1: .* names the zone .* --timezone", err)
+		for cell, o := range map[string]Options{"2026-11-25 11:00": {Timezone: "+01:00"}, "2026-11-25 11:00+01:00": {}, "1795600800": {}} {
+			got, err := parse(header+";v\n"+cell+";1\n", o)
+			require.NoError(t, err)
+			require.Equal(t, []string{fmt.Sprintf(`{__name__="v"} 1 @%d`, t0)}, got.Samples)
+		}
+	}
+	for _, header := range []string{"Time (UTC)", "Time GMT+00:00"} {
+		_, err := parse(header+";v\n2026-11-25 10:00;1\n", Options{})
+		require.NoError(t, err)
 	}
 }
 
