@@ -28,7 +28,6 @@ type export struct {
 
 	spans    []span
 	hasTiers bool
-	warnings []string
 	metadata map[string]records.Metadata
 	// families holds the metadata of the series written so far.
 	families map[string]records.Metadata
@@ -60,7 +59,6 @@ func planExport(ctx context.Context, r *reader.Reader, o exportOptions) (*export
 		}
 	}
 	e.hasTiers = len(q.Tiers(o.start, o.end)) > 0
-	e.warnings, _ = q.Warnings().AsStrings("", 0, 0)
 	return e, q.Close()
 }
 

@@ -20,9 +20,6 @@ import (
 // maxExports run at once and others wait, which bounds their memory together.
 const maxExports = 4
 
-// HeaderWarning says, for one, that a replica is behind.
-const HeaderWarning = "Varve-Warning"
-
 // ExportHandler serves GET and POST /api/v1/export.
 type ExportHandler struct {
 	reader *reader.Reader
@@ -60,9 +57,6 @@ func (h *ExportHandler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body := &exportBody{
 		w: w, control: http.NewResponseController(w), contentType: contentTypes[options.format],
 		compress: strings.Contains(r.Header.Get("Accept-Encoding"), "gzip"),
-	}
-	for _, warning := range e.warnings {
-		w.Header().Add(HeaderWarning, warning)
 	}
 	buffered := bufio.NewWriterSize(body, 64<<10)
 	if err = e.run(r.Context(), buffered); err == nil {

@@ -245,3 +245,19 @@ func TestExportOfADayWithLateDataAndThenOfItsTier(t *testing.T) {
 	require.Equal(t, []string{stream.TierNote}, mustImport(t, other, "", dump.Body.String()).Guesses)
 	require.Equal(t, `{"metric":{"__name__":"a"},"values":[1],"timestamps":[3000]}`+"\n", get(other, "end=3600").Body.String())
 }
+
+func TestExportLeavesTheStaleWarningToTheServer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		objects := testenv.NewMemBucket()
+		mustImport(t, dbtest.Open(t, varve.Options{Bucket: objects}), "", "time,v\n1999-12-31 10:00,1\n")
+		bucket := testenv.NewFaultyBucket(objects, testenv.Faults{})
+		replica := dbtest.Open(t, varve.Options{Bucket: bucket, ReadOnly: true})
+		require.Contains(t, get(replica, "").Body.String(), `"values":[1]`)
+		bucket.Kill()
+		time.Sleep(5 * time.Minute)
+		require.Error(t, replica.Err())
+		reply := get(replica, "")
+		require.Equal(t, http.StatusOK, reply.Code)
+		require.Empty(t, reply.Header().Values("Varve-Warning"))
+	})
+}

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/varve-tsdb/varve/internal/server"
 	"github.com/varve-tsdb/varve/internal/transfer"
 	"github.com/varve-tsdb/varve/internal/transfer/stream"
 )
@@ -52,7 +53,7 @@ func (c *Client) Dump(ctx context.Context, e Export, out io.Writer) (Counts, err
 	if err != nil {
 		return Counts{}, fmt.Errorf("the dump is incomplete: %w", err)
 	}
-	counts := Counts{Known: true, Warnings: reply.Header.Values(transfer.HeaderWarning)}
+	counts := Counts{Known: true, Warnings: reply.Header.Values(server.HeaderWarning)}
 	for name, count := range map[string]*int{transfer.TrailerSamples: &counts.Samples, transfer.TrailerWindows: &counts.Windows, transfer.TrailerLeftOut: &counts.LeftOut} {
 		if *count, err = strconv.Atoi(reply.Trailer.Get(name)); err != nil {
 			return Counts{Warnings: counts.Warnings}, nil
