@@ -65,10 +65,7 @@ func (f *prometheusFlags) check(promQL parser.Parser) error {
 }
 
 // Validate is called by kong, so a mistake in prometheus.yml is caught before the running writer is fenced.
-func (c *serveCommand) Validate() error {
-	all := c.Experimental
-	return c.check(parser.NewParser(parser.Options{EnableExperimentalFunctions: all, EnableBinopFillModifiers: all}))
-}
+func (c *serveCommand) Validate() error { return c.check(c.parser()) }
 
 // startPrometheus adds OTLP, prometheus.yml, /federate and the HA filter. It runs on replicas too.
 func startPrometheus(a *app, f prometheusFlags) error {

@@ -21,7 +21,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve-tsdb/varve"
-	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
 var exponential = &histogram.FloatHistogram{
@@ -32,9 +32,7 @@ var exponential = &histogram.FloatHistogram{
 
 // newHandler serves a few series. Under synctest, "now" is 946684800000.
 func newHandler(t *testing.T) *Handler {
-	db, err := varve.Open(context.Background(), varve.Options{Bucket: testenv.NewMemBucket()})
-	require.NoError(t, err)
-	t.Cleanup(db.Abort)
+	db := dbtest.Open(t, varve.Options{})
 	app := db.Writer().AppenderV2(context.Background())
 	add := func(age time.Duration, v float64, h *histogram.FloatHistogram, name string, pairs ...string) {
 		at := time.Now().Truncate(time.Minute).Add(-age).UnixMilli()

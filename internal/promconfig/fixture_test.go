@@ -16,6 +16,7 @@ import (
 
 	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/testenv"
+	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
 // fixture runs a prometheus.yml on an in-memory store.
@@ -57,10 +58,8 @@ func (f *fixture) file(name, text string) {
 
 func (f *fixture) start(config string) {
 	f.file("prometheus.yml", config)
+	f.db = dbtest.Open(f.t, varve.Options{Bucket: testenv.NewFaultyBucket(f.objects, f.faults)})
 	var err error
-	f.db, err = varve.Open(context.Background(), varve.Options{Bucket: testenv.NewFaultyBucket(f.objects, f.faults)})
-	require.NoError(f.t, err)
-	f.t.Cleanup(f.db.Abort)
 	f.runtime, err = New(Options{
 		Path: filepath.Join(f.dir, "prometheus.yml"), Appendable: f.db.Writer().Background(), Queryable: f.db.Reader(), Engine: f.engine,
 		OutageTolerance: time.Hour, ResendDelay: time.Minute, Logger: slog.New(slog.NewTextHandler(f, nil)),
