@@ -87,14 +87,14 @@ func (e *Engine) Close() error { return e.plain.Close() }
 
 // NewInstantQuery implements promql.QueryEngine.
 func (e *Engine) NewInstantQuery(ctx context.Context, q storage.Queryable, opts promql.QueryOpts, qs string, ts time.Time) (promql.Query, error) {
-	return e.newQuery(ctx, q, opts, func(ctx context.Context, q storage.Queryable) (promql.Query, error) {
+	return e.newQuery(ctx, q, opts, qs, func(ctx context.Context, q storage.Queryable) (promql.Query, error) {
 		return e.plain.NewInstantQuery(ctx, q, opts, qs, ts)
 	})
 }
 
 // NewRangeQuery implements promql.QueryEngine.
 func (e *Engine) NewRangeQuery(ctx context.Context, q storage.Queryable, opts promql.QueryOpts, qs string, start, end time.Time, interval time.Duration) (promql.Query, error) {
-	return e.newQuery(ctx, q, opts, func(ctx context.Context, q storage.Queryable) (promql.Query, error) {
+	return e.newQuery(ctx, q, opts, qs, func(ctx context.Context, q storage.Queryable) (promql.Query, error) {
 		return e.plain.NewRangeQuery(ctx, q, opts, qs, start, end, interval)
 	})
 }

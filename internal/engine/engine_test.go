@@ -15,13 +15,13 @@ import (
 
 	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/internal/engine"
-	"github.com/varve-tsdb/varve/records"
+	"github.com/varve-tsdb/varve/testenv"
 	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
 func TestWhichPathRuns(t *testing.T) {
 	db := dbtest.Open(t, varve.Options{})
-	write(t, db, randomSeries(rand.New(rand.NewPCG(1, 1))))
+	dbtest.Write(t, db, randomSeries(rand.New(rand.NewPCG(1, 1)))...)
 	for expr, path := range map[string]string{
 		`temperature`:                                                                     "fast",
 		`rate(requests_total{host="h1"}[5m])`:                                             "fast",
@@ -48,7 +48,7 @@ func TestWhichPathRuns(t *testing.T) {
 
 func TestInstantResultsKeepThePlainEnginesOrder(t *testing.T) {
 	db := dbtest.Open(t, varve.Options{})
-	write(t, db, randomSeries(rand.New(rand.NewPCG(1, 1))))
+	dbtest.Write(t, db, randomSeries(rand.New(rand.NewPCG(1, 1)))...)
 	for _, expr := range []string{`temperature * 2`, `sum by (code) (temperature)`, `topk by (zone) (3, latency_bucket)`, `bottomk(4, temperature)`} {
 		r := request{expr: expr, start: randomStart + 20*minute}
 		want := r.run(promql.NewEngine(serverOpts()), db.Reader())
@@ -59,17 +59,17 @@ func TestInstantResultsKeepThePlainEnginesOrder(t *testing.T) {
 
 func TestManySeriesGiveThePlainEnginesBitsOnAnyNumberOfCores(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 1))
-	all := make([]series, 1500)
+	all := make([]testenv.Series, 1500)
 	for i := range all {
-		all[i].labels = labels.FromStrings("__name__", "work_total", "host", fmt.Sprint(i), "zone", fmt.Sprint(i%3))
+		all[i].Labels = labels.FromStrings("__name__", "work_total", "host", fmt.Sprint(i), "zone", fmt.Sprint(i%3))
 		total := r.Float64() * 1e6
 		for at := randomStart; at < randomStart+5*minute; at += 15 * second {
 			total += r.ExpFloat64()
-			all[i].samples.Append(0, at, total, records.Histogram{})
+			all[i].Samples = append(all[i].Samples, testenv.Sample{T: at, V: total})
 		}
 	}
 	db := dbtest.Open(t, varve.Options{})
-	write(t, db, all)
+	dbtest.Write(t, db, all...)
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(0))
 	for _, expr := range []string{`sum by (zone) (rate(work_total[2m]))`, `stddev(work_total)`, `topk(3, irate(work_total[1m]))`} {
 		req := request{expr, randomStart, randomStart + 10*minute, 3 * second}

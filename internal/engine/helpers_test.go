@@ -11,7 +11,6 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/prometheus/model/histogram"
-	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/model/value"
 	"github.com/prometheus/prometheus/promql"
 	"github.com/prometheus/prometheus/promql/parser"
@@ -19,9 +18,7 @@ import (
 	"github.com/prometheus/prometheus/storage"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/internal/engine"
-	"github.com/varve-tsdb/varve/records"
 )
 
 const (
@@ -33,37 +30,8 @@ const (
 
 var stale = math.Float64frombits(value.StaleNaN)
 
-type series struct {
-	labels  labels.Labels
-	samples records.Samples
-}
-
-func write(t testing.TB, db *varve.DB, all []series) {
-	t.Helper()
-	b := db.Writer().NewBatch()
-	defer b.Release()
-	for _, s := range all {
-		ref := b.Series(s.labels)
-		for i, at := range s.samples.T {
-			var st int64
-			if len(s.samples.ST) > 0 {
-				st = s.samples.ST[i]
-			}
-			if len(s.samples.H) > 0 && s.samples.H[i] != (records.Histogram{}) {
-				b.Histogram(ref, st, at, s.samples.H[i])
-			} else {
-				b.Float(ref, st, at, s.samples.V[i])
-			}
-		}
-	}
-	receipt, err := db.Writer().Submit(context.Background(), b)
-	require.NoError(t, err)
-	require.NoError(t, receipt.Cause)
-	require.NoError(t, receipt.Commit.Wait(context.Background()))
-}
-
 // histogramOf makes a histogram all of whose buckets grow with n.
-func histogramOf(n int64, schema int32) records.Histogram {
+func histogramOf(n int64, schema int32) *histogram.Histogram {
 	h := &histogram.Histogram{
 		Schema: schema, Count: uint64(4*n + n/3), Sum: float64(n) * 2.5,
 		PositiveSpans: []histogram.Span{{Offset: 0, Length: 3}}, PositiveBuckets: []int64{n, 2 * n, n/3 - 3*n},
@@ -71,7 +39,7 @@ func histogramOf(n int64, schema int32) records.Histogram {
 	if schema == histogram.CustomBucketsSchema {
 		h.CustomValues = []float64{1, 2}
 	}
-	return records.Histogram{Int: h}
+	return h
 }
 
 // serverOpts are the options of a server with every PromQL feature on.

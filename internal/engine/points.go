@@ -82,7 +82,7 @@ func (w *worker) callOnRaw(from, to int) error {
 		if end := w.leaf.ends.at(step); w.points.choose(end-w.leaf.span, end) > 0 {
 			w.callOnChosen(step)
 		}
-		if err := w.x.ctx.Err(); err != nil {
+		if err := w.checkpoint(); err != nil {
 			return err
 		}
 	}

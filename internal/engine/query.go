@@ -43,9 +43,12 @@ type query struct {
 	cancel context.CancelFunc
 }
 
-func (e *Engine) newQuery(ctx context.Context, source storage.Queryable, opts promql.QueryOpts,
+func (e *Engine) newQuery(ctx context.Context, source storage.Queryable, opts promql.QueryOpts, text string,
 	prepare func(context.Context, storage.Queryable) (promql.Query, error),
 ) (promql.Query, error) {
+	if err := checkTokens(text); err != nil {
+		return nil, err
+	}
 	q := &query{engine: e, source: source, prepare: prepare, fastPath: e.fastPath, startTimestamps: e.opts.UseStartTimestamps}
 	q.points.pool = &pointSlabs
 	if opts != nil {
@@ -113,6 +116,9 @@ func (q *query) Exec(ctx context.Context) *promql.Result {
 }
 
 func (q *query) execInSlot(ctx context.Context) *promql.Result {
+	if err := q.engine.checkSteps(q.statement()); err != nil {
+		return &promql.Result{Err: err}
+	}
 	queued := q.Stats().Timers.GetTimer(stats.ExecQueueTime).Start()
 	select {
 	case q.engine.slots <- struct{}{}:

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve-tsdb/varve"
-	"github.com/varve-tsdb/varve/records"
+	"github.com/varve-tsdb/varve/testenv"
 	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
 
@@ -31,7 +31,7 @@ func pick[T any](r *rand.Rand, from ...T) T { return from[r.IntN(len(from))] }
 // randomSamples has gaps, resets, restarts, odd floats and stale markers. Its
 // values are dyadic, so that their sums do not depend on the order of adding.
 // Only the first host's series, up to scale 3, always span the whole time.
-func randomSamples(r *rand.Rand, metric string, scale int64) (s records.Samples) {
+func randomSamples(r *rand.Rand, metric string, scale int64) (s []testenv.Sample) {
 	from, to := randomStart, randomEnd
 	if r.IntN(3) == 0 && scale > 3 {
 		from += r.Int64N(30 * minute)
@@ -47,7 +47,7 @@ func randomSamples(r *rand.Rand, metric string, scale int64) (s records.Samples)
 		at := t + r.Int64N(jitter)
 		level += r.Int64N(50)
 		if metric == "latency_bucket" {
-			s.Append(0, t, float64((t-randomStart)/second*scale), records.Histogram{})
+			s = append(s, testenv.Sample{T: t, V: float64((t - randomStart) / second * scale)})
 			continue
 		}
 		if r.IntN(50) == 0 {
@@ -63,21 +63,21 @@ func randomSamples(r *rand.Rand, metric string, scale int64) (s records.Samples)
 		case r.IntN(60) == 0:
 			t += pick(r, minute, 7*minute)
 		case r.IntN(40) == 0:
-			s.Append(0, at, stale, records.Histogram{})
+			s = append(s, testenv.Sample{T: at, V: stale})
 		case asHistogram:
-			s.Append(st, at, 0, histogramOf(level, schema))
+			s = append(s, testenv.Sample{ST: st, T: at, H: histogramOf(level, schema)})
 		case odd && r.IntN(25) == 0:
-			s.Append(st, at, pick(r, math.NaN(), math.Inf(1), math.Inf(-1), math.Copysign(0, -1), -stale), records.Histogram{})
+			s = append(s, testenv.Sample{ST: st, T: at, V: pick(r, math.NaN(), math.Inf(1), math.Inf(-1), math.Copysign(0, -1), -stale)})
 		case metric == "temperature":
-			s.Append(0, at, float64(r.IntN(400)-100)/8, records.Histogram{})
+			s = append(s, testenv.Sample{T: at, V: float64(r.IntN(400)-100) / 8})
 		default:
-			s.Append(st, at, float64(level), records.Histogram{})
+			s = append(s, testenv.Sample{ST: st, T: at, V: float64(level)})
 		}
 	}
 	return s
 }
 
-func randomSeries(r *rand.Rand) (all []series) {
+func randomSeries(r *rand.Rand) (all []testenv.Series) {
 	for _, metric := range []string{"requests_total", "errors_total", "temperature", "native", "mixed", "latency_bucket"} {
 		for host := range 3 {
 			for i, variant := range []string{"0.5", "2", "+Inf"} {
@@ -91,7 +91,7 @@ func randomSeries(r *rand.Rand) (all []series) {
 				if metric == "errors_total" && host == 2 {
 					b.Set("__type__", "counter")
 				}
-				all = append(all, series{b.Labels(), randomSamples(r, metric, int64(3*host+i+1))})
+				all = append(all, testenv.Series{Labels: b.Labels(), Samples: randomSamples(r, metric, int64(3*host+i+1))})
 			}
 		}
 	}
@@ -222,7 +222,7 @@ func TestRandomQueriesAgreeWithThePlainEngine(t *testing.T) {
 	for seed := range *seeds {
 		r := rand.New(rand.NewPCG(seed, 1))
 		db := dbtest.Open(t, varve.Options{})
-		write(t, db, randomSeries(r))
+		dbtest.Write(t, db, randomSeries(r)...)
 		if seed%3 == 0 {
 			require.NoError(t, db.Flush(t.Context()))
 		}
@@ -252,7 +252,7 @@ func TestSampleLimitFallsWhereThePlainEnginesDoes(t *testing.T) {
 	for seed := range *seeds {
 		r := rand.New(rand.NewPCG(seed, 2))
 		db := dbtest.Open(t, varve.Options{})
-		write(t, db, randomSeries(r))
+		dbtest.Write(t, db, randomSeries(r)...)
 		for range 40 {
 			req, opts := queryMaker{r}.request(), optsOfSeed(seed)
 			query, err := req.prepare(promql.NewEngine(opts), db.Reader())

@@ -3,6 +3,7 @@ package engine
 import (
 	"runtime"
 	"sync"
+	"sync/atomic"
 )
 
 const (
@@ -13,6 +14,8 @@ const (
 	usualInterval = 15_000
 	// seriesWork is the fixed cost of a series, in samples.
 	seriesWork = 64
+	// blocksAhead is how many unconsumed blocks there may be for each worker.
+	blocksAhead = 4
 )
 
 // A block is the rows of some consecutive series of a leaf.
@@ -36,6 +39,8 @@ type scanner struct {
 	blockSize int
 	consume   func(*block) error
 	window    int // how far the workers may run ahead of the consumer
+
+	histogramPoints atomic.Int64
 
 	mu        sync.Mutex
 	progress  sync.Cond
@@ -66,8 +71,10 @@ func (x *execution) scan(l *leaf, t *table, consume func(*row) error) error {
 		}
 		return nil
 	}
-	workers := min(runtime.GOMAXPROCS(0), (l.selection.Len()+s.blockSize-1)/s.blockSize)
-	s.window = 4 * workers
+	// A block of one series has a cell for every step, however many, and two cells count as a sample.
+	affordable := max(1, x.opts.MaxSamples/(blocksAhead*l.ends.steps/2))
+	workers := min(runtime.GOMAXPROCS(0), affordable, (l.selection.Len()+s.blockSize-1)/s.blockSize)
+	s.window = blocksAhead * workers
 	var others sync.WaitGroup
 	for range workers - 1 {
 		others.Go(s.work)
@@ -84,6 +91,7 @@ func (x *execution) scan(l *leaf, t *table, consume func(*row) error) error {
 func (s *scanner) work() {
 	w := newWorker(s.x, s.leaf)
 	defer w.release()
+	w.counted = &s.histogramPoints
 	for {
 		n, ok := s.claim()
 		if !ok {

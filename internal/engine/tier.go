@@ -137,7 +137,7 @@ func (w *worker) evaluateTiers() error {
 		if to > 0 {
 			evaluate(w, &r)
 		}
-		if err := w.x.ctx.Err(); err != nil {
+		if err := w.checkpoint(); err != nil {
 			return err
 		}
 	}

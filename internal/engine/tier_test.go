@@ -18,7 +18,6 @@ import (
 	"github.com/varve-tsdb/varve"
 	"github.com/varve-tsdb/varve/compactor"
 	"github.com/varve-tsdb/varve/reader"
-	"github.com/varve-tsdb/varve/records"
 	"github.com/varve-tsdb/varve/testenv"
 	"github.com/varve-tsdb/varve/testenv/dbtest"
 )
@@ -37,10 +36,10 @@ const (
 )
 
 // tierSeries makes each kind of series twice: sampled on the windows' boundaries, and beside them with jitter.
-func tierSeries(r *rand.Rand) (all []series) {
+func tierSeries(r *rand.Rand) (all []testenv.Series) {
 	for _, metric := range []string{"resets_total", "restarts_total", "spiky", "native", "custom", "mixed", "steady_total", "steady_native", "gone", "stopped"} {
 		for _, offset := range []int64{0, 7 * second} {
-			s := series{labels: labels.FromStrings("__name__", metric, "offset", fmt.Sprint(offset))}
+			s := testenv.Series{Labels: labels.FromStrings("__name__", metric, "offset", fmt.Sprint(offset))}
 			level, st, asHistogram := int64(0), dataStart-1, false
 			for t := dataStart + offset; t < dataEnd; t += minute {
 				at := t + r.Int64N(offset/100+1)
@@ -53,30 +52,30 @@ func tierSeries(r *rand.Rand) (all []series) {
 				steady := (at - dataStart + hour) * steadyRate
 				switch {
 				case metric == "steady_total":
-					s.samples.Append(0, at, float64(steady)/1000, records.Histogram{})
+					s.Samples = append(s.Samples, testenv.Sample{T: at, V: float64(steady) / 1000})
 				case metric == "steady_native":
-					s.samples.Append(0, at, 0, histogramOf(steady, 0))
+					s.Samples = append(s.Samples, testenv.Sample{T: at, H: histogramOf(steady, 0)})
 				case metric == "gone" || metric == "stopped":
 					if t < goneAt {
-						s.samples.Append(0, at, 1, records.Histogram{})
+						s.Samples = append(s.Samples, testenv.Sample{T: at, V: 1})
 					} else if metric == "gone" && t < goneAt+minute {
-						s.samples.Append(0, at, stale, records.Histogram{})
+						s.Samples = append(s.Samples, testenv.Sample{T: at, V: stale})
 					}
 				case r.IntN(100) == 0:
-					s.samples.Append(0, at, stale, records.Histogram{})
+					s.Samples = append(s.Samples, testenv.Sample{T: at, V: stale})
 					t += r.Int64N(20) * minute
 				case metric == "spiky":
-					s.samples.Append(0, at, pick(r, 20+r.Float64(), 20+r.Float64(), 1e4*r.ExpFloat64(), pick(r, 1, 2, 3, math.NaN())), records.Histogram{})
+					s.Samples = append(s.Samples, testenv.Sample{T: at, V: pick(r, 20+r.Float64(), 20+r.Float64(), 1e4*r.ExpFloat64(), pick(r, 1, 2, 3, math.NaN()))})
 				case metric == "native":
-					s.samples.Append(st, at, 0, histogramOf(level, int32(1-t/(5*hour)%2)))
+					s.Samples = append(s.Samples, testenv.Sample{ST: st, T: at, H: histogramOf(level, int32(1-t/(5*hour)%2))})
 				case metric == "custom":
-					s.samples.Append(0, at, 0, histogramOf(level, histogram.CustomBucketsSchema))
+					s.Samples = append(s.Samples, testenv.Sample{T: at, H: histogramOf(level, histogram.CustomBucketsSchema)})
 				case metric == "mixed" && asHistogram:
-					s.samples.Append(0, at, 0, histogramOf(level, 0))
+					s.Samples = append(s.Samples, testenv.Sample{T: at, H: histogramOf(level, 0)})
 				case metric == "restarts_total":
-					s.samples.Append(st, at, float64(level), records.Histogram{})
+					s.Samples = append(s.Samples, testenv.Sample{ST: st, T: at, V: float64(level)})
 				default:
-					s.samples.Append(0, at, float64(level)/10, records.Histogram{})
+					s.Samples = append(s.Samples, testenv.Sample{T: at, V: float64(level) / 10})
 				}
 			}
 			all = append(all, s)
@@ -86,10 +85,10 @@ func tierSeries(r *rand.Rand) (all []series) {
 }
 
 // sealedDB returns a store that holds the series, all in sealed buckets.
-func sealedDB(t testing.TB, all []series) *varve.DB {
+func sealedDB(t testing.TB, all []testenv.Series) *varve.DB {
 	options := varve.Options{Bucket: testenv.NewMemBucket()}
 	db := dbtest.Open(t, options)
-	write(t, db, all)
+	dbtest.Write(t, db, all...)
 	require.NoError(t, db.Close())
 	return dbtest.Open(t, options)
 }
@@ -115,7 +114,7 @@ type tierFixture struct{ raw, thinned *varve.DB }
 func newTierFixture(t *testing.T) tierFixture {
 	all := tierSeries(rand.New(rand.NewPCG(3, 3)))
 	f := tierFixture{raw: dbtest.Open(t, varve.Options{})}
-	write(t, f.raw, all)
+	dbtest.Write(t, f.raw, all...)
 	require.NoError(t, f.raw.Flush(t.Context()))
 	f.thinned = sealedDB(t, all)
 	thin(t, f.thinned)

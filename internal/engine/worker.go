@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/common/model"
@@ -26,6 +27,11 @@ type worker struct {
 	from   int // the first step that has been written
 	to     int // the step after the last
 
+	// uncounted is the points of the histograms set since the last checkpoint;
+	// counted has those of all the leaf's workers.
+	uncounted int
+	counted   *atomic.Int64
+
 	latest []int32 // for a selector, the samples up to each step
 	floats floatRanges
 	points pointSet
@@ -45,6 +51,7 @@ func newWorker(x *execution, l *leaf) *worker {
 
 func (w *worker) release() {
 	w.x, w.leaf, w.notes, w.out, w.checkedName = nil, nil, nil, row{}, ""
+	w.uncounted, w.counted = 0, nil
 	w.floats.ctx, w.tiers.warned = nil, w.tiers.warned[:0]
 	workers.Put(w)
 }
@@ -177,6 +184,18 @@ func (w *worker) set(step int, v float64, h *histogram.FloatHistogram) {
 		w.out.histograms = make([]*histogram.FloatHistogram, len(w.out.values))
 	}
 	w.out.values[step], w.out.histograms[step] = 0, h
+	w.uncounted += histogramPoints(h)
+}
+
+// checkpoint ends a step that can take long or make a histogram. A row of
+// histograms can be of any size, so the limit cannot wait for its block.
+func (w *worker) checkpoint() error {
+	if n := w.uncounted; n > 0 {
+		if w.uncounted = 0; w.counted.Add(int64(n)) > int64(w.x.opts.MaxSamples) {
+			return errTooManySamples
+		}
+	}
+	return w.x.ctx.Err()
 }
 
 // rangePoints bounds what the plain engine holds of the loaded series for one range.

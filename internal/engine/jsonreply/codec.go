@@ -59,6 +59,7 @@ func (Codec) Encode(resp *v1.Response) ([]byte, error) {
 	}
 	parts[0].raw(`{"status":"success","data":` + l.open + `[`)
 	writePart := func(p int) {
+		defer parts[p].recoverPanic()
 		for i := p * l.items / len(parts); i < (p+1)*l.items/len(parts); i++ {
 			if i > 0 {
 				parts[p].raw(",")

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"runtime"
 	"strconv"
 	"testing"
 
@@ -137,4 +138,16 @@ func BenchmarkMatrix(b *testing.B) {
 			})
 		}
 	}
+}
+
+func TestAPanicInAnyPartFailsOnlyTheReply(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2))
+	vector := make(promql.Vector, pointsPerPart)
+	// Its bucket has no bound.
+	vector[len(vector)-1].H = &histogram.FloatHistogram{
+		Schema: histogram.CustomBucketsSchema, PositiveSpans: []histogram.Span{{Offset: 5, Length: 1}}, PositiveBuckets: []float64{1},
+	}
+	_, err := Codec{}.Encode(queryReply(vector))
+	require.ErrorContains(t, err, "unexpected error")
+	requireStockBytes(t, queryReply(vector[:len(vector)-1]))
 }

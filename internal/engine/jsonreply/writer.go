@@ -2,6 +2,7 @@ package jsonreply
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/prometheus/prometheus/model/labels"
@@ -41,6 +42,13 @@ func (w *writer) raw(s string) { w.buf = append(w.buf, s...) }
 
 func (w *writer) marshalled(b []byte, err error) {
 	w.buf, w.err = append(w.buf, b...), errors.Join(w.err, err)
+}
+
+// recoverPanic fails the reply. On a goroutine of its own, a panic would end the process.
+func (w *writer) recoverPanic() {
+	if cause := recover(); cause != nil {
+		w.err = errors.Join(w.err, fmt.Errorf("unexpected error: %v", cause))
+	}
 }
 
 func (w *writer) series(s *promql.Series) {
