@@ -3,6 +3,7 @@ package catalogue
 import (
 	"context"
 	"fmt"
+	"slices"
 	"testing"
 	"unicode/utf8"
 
@@ -93,6 +94,12 @@ func TestCommonLabelIsNotRead(t *testing.T) {
 	require.Len(t, found, 20)
 	require.Equal(t, "771", found[0].Name)
 	require.Less(t, read, 2*sampleKeys)
+
+	read = 0
+	found, err = c.Labelled(t.Context(), slices.Repeat([]Term{{"ten", []string{"77", "78"}}, {"ten", []string{"77"}}}, 50))
+	require.NoError(t, err)
+	require.Len(t, found, 10)
+	require.Equal(t, 20, read, "a posting and an entry for each key, however often the label is named")
 }
 
 func TestReclaimableSparesOpenBuckets(t *testing.T) {

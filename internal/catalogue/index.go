@@ -1,6 +1,7 @@
 package catalogue
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"slices"
@@ -21,7 +22,7 @@ const sampleKeys = 256
 // terms, of which there is at least one. It skips the terms that are much
 // commoner than the rarest, so the caller must check each key.
 func (c *Catalogue) Labelled(ctx context.Context, terms []Term) ([]*Key, error) {
-	if len(terms) > 1 && c.Root().Keys > 2*sampleKeys {
+	if terms = onePerLabel(terms); len(terms) > 1 && c.Root().Keys > 2*sampleKeys {
 		samples, err := c.postings(ctx, terms, uint16(max(1, sampleKeys<<16/c.Root().Keys)))
 		if err != nil {
 			return nil, err
@@ -48,6 +49,15 @@ func (c *Catalogue) Labelled(ctx context.Context, terms []Term) ([]*Key, error) 
 		})
 	}
 	return c.ByID(ctx, ids...)
+}
+
+// onePerLabel keeps each label's shortest term, so that however long the filter,
+// no posting is read for two terms.
+func onePerLabel(terms []Term) []Term {
+	sorted := slices.SortedFunc(slices.Values(terms), func(a, b Term) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), len(a.Values)-len(b.Values))
+	})
+	return slices.CompactFunc(sorted, func(a, b Term) bool { return a.Name == b.Name })
 }
 
 // postings reads each term's IDs whose hash is below the bound; zero is no bound.

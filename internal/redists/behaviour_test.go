@@ -248,3 +248,22 @@ func FuzzCommands(f *testing.F) {
 		})
 	})
 }
+
+func TestOptionsAfterLabelsAsRedisPySendsThem(t *testing.T) {
+	simulate(t, Options{}, func(_ *testing.T, h *harness) {
+		const options = " DUPLICATE_POLICY LAST LABELS a b IGNORE 5 1 ON_DUPLICATE sum"
+		h.expect(
+			"TS.ADD k 1 1"+options, "1",
+			"TS.ADD k 1 2"+options, "1",
+			"TS.ADD k 2 3.5", "1",
+			"TS.MGET WITHLABELS FILTER a=b", "[ [ k [ [ a b ] ] [ 1 3 ] ] ]",
+		)
+	})
+}
+
+func TestSeveralFiltersOnOneLabel(t *testing.T) {
+	simulate(t, Options{}, func(_ *testing.T, h *harness) {
+		h.must("TS.CREATE one LABELS a 1", "TS.CREATE two LABELS a 2", "TS.CREATE three LABELS a 3")
+		h.expect("TS.QUERYINDEX a=(1,2) a=(2,3)", "[ two ]", "TS.QUERYINDEX a=1 a=2", "[ ]")
+	})
+}

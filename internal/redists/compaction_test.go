@@ -125,3 +125,32 @@ func TestWriteUnderFloorSparesPartlyExpiredWindow(t *testing.T) {
 		h.expect("TS.RANGE k - + AGGREGATION sum 600000", "[ [ 0 3 ] ]", "TS.ADD k 5 4", "5", "TS.RANGE k - +", "[ [ 5 4 ] [ 300100 3 ] ]")
 	})
 }
+
+func TestWriteUnderFloorRevivesNoExpiredWindow(t *testing.T) {
+	simulate(t, Options{}, func(_ *testing.T, h *harness) {
+		h.must("TS.CREATE k", "TS.MADD k 300001 2 k 600005 3")
+		h.compact(compactor.Options{Retention: compactor.Retention{Raw: time.Hour, FiveMinutes: ever}}, true)
+		h.restart()
+		h.must("TS.ALTER k RETENTION 10", "TS.ALTER k RETENTION 0")
+		h.expect("TS.ADD k 5 4", "5", "TS.RANGE k - +", "[ [ 5 4 ] [ 600005 3 ] ]")
+	})
+}
+
+func TestCompactorSparesWhatOnlyTheLogKnows(t *testing.T) {
+	simulate(t, Options{}, func(t *testing.T, h *harness) {
+		h.must("TS.ADD k 1 1 RETENTION 10", fmt.Sprint("TS.ADD k ", 3*day, " 2"), "TS.ADD reborn 1 1", "DEL reborn")
+		h.must("TS.ADD saved 1 1", "EXPIRE saved 1")
+		require.NoError(t, h.db.Flush(t.Context()))
+		h.must("TS.ALTER k RETENTION 0", "TS.ADD k 1 5", "TS.ADD reborn 1 6", "PERSIST saved")
+		time.Sleep(2 * time.Second)
+		for _, flush := range []bool{false, true} {
+			h.compact(compactor.Options{}, flush)
+			h.crash()
+			h.expect(
+				"TS.RANGE k - +", fmt.Sprint("[ [ 1 5 ] [ ", 3*day, " 2 ] ]"),
+				"TS.RANGE reborn - +", "[ [ 1 6 ] ]",
+				"TS.RANGE saved - +", "[ [ 1 1 ] ]",
+			)
+		}
+	})
+}

@@ -1,6 +1,7 @@
 package redists
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -81,8 +82,8 @@ func (v *view) filter(database int, filters []filter) ([]*key, error) {
 	}
 	found, err := v.catalogue.In(database).Labelled(v.ctx, terms)
 	found = slices.DeleteFunc(found, func(k *catalogue.Key) bool {
-		return slices.ContainsFunc(filters, func(f filter) bool { return !f.passes(&k.Entry) })
+		return v.ctx.Err() != nil || slices.ContainsFunc(filters, func(f filter) bool { return !f.passes(&k.Entry) })
 	})
 	slices.SortFunc(found, func(a, b *catalogue.Key) int { return strings.Compare(a.Name, b.Name) })
-	return newKeys(found), err
+	return newKeys(found), cmp.Or(err, v.ctx.Err())
 }

@@ -44,16 +44,25 @@ func parseOptions(w words, e *catalogue.Entry) (err error) {
 		case "ignore":
 			err = parseIgnore(&w, e)
 		case "labels":
-			// Some clients put IGNORE last, where its three words make the count odd.
-			pairs := len(w)
-			if pairs%2 == 1 && pairs >= 3 && is(w[pairs-3], "ignore") {
-				pairs -= 3
-			}
-			e.Labels, err = parseLabels(w[:pairs])
-			w = w[pairs:]
+			n := w.labelWords()
+			e.Labels, err = parseLabels(w[:n])
+			w = w[n:]
 		}
 	}
 	return err
+}
+
+// labelWords is how many of the words after LABELS are labels. Some clients put
+// IGNORE after them, where its three words make the count odd, and then ON_DUPLICATE.
+func (w words) labelWords() int {
+	switch n := len(w); {
+	case n%2 == 1 && n >= 3 && is(w[n-3], "ignore"):
+		return n - 3
+	case n%2 == 1 && n >= 5 && is(w[n-5], "ignore") && is(w[n-2], "on_duplicate"):
+		return n - 5
+	default:
+		return n
+	}
 }
 
 func parsePolicy(word []byte) (catalogue.Policy, error) {

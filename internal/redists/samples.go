@@ -20,6 +20,9 @@ func (t *transaction) add(k *key, s sample, policy catalogue.Policy) error {
 	if k.tooOld(s.t) {
 		return errExpired
 	}
+	if err := t.spendSample(); err != nil {
+		return err
+	}
 	if s.t < k.Floor {
 		if err := t.lowerFloor(k); err != nil {
 			return err
@@ -110,7 +113,13 @@ func (t *transaction) lowerFloor(k *key) error {
 		return err
 	}
 	if width > 0 {
-		floor -= floor % width // or the readable rest of that window would go too
+		// A window goes whole, so the one that has only partly expired must stay.
+		err = t.each(k, interval{floor, floor - floor%width + width - 1}, func(s series, shown sample) {
+			floor = min(floor, s.behind(shown).first.t)
+		})
+		if err != nil {
+			return err
+		}
 	}
 	if _, err := t.erase(k, interval{0, floor - 1}); err != nil {
 		return err

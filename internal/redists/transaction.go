@@ -2,6 +2,7 @@ package redists
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/prometheus/prometheus/model/labels"
@@ -15,7 +16,10 @@ import (
 const (
 	keptEditSamples      = 4
 	maxRememberedSamples = 1 << 21
+	maxWrittenSamples    = 1 << 22
 )
+
+var errTooManySamples = fmt.Errorf("writes that arrive together are limited to %d samples, their rules' outputs included", maxWrittenSamples)
 
 type qualifiedName struct {
 	database int
@@ -44,6 +48,7 @@ type transaction struct {
 
 	hours             map[keyHour]series
 	rememberedSamples int
+	writtenSamples    int
 }
 
 func newTransaction(ctx context.Context, r *reader.Reader, c *cache) *transaction {
@@ -74,6 +79,15 @@ func (t *transaction) touch(k *key) {
 	if !k.touched {
 		k.touched, t.touched = true, append(t.touched, k)
 	}
+}
+
+// spendSample bounds the transaction's memory and time. The size of its commands
+// does neither: rules multiply samples, and late writes may work for long without a read.
+func (t *transaction) spendSample() error {
+	if t.writtenSamples++; t.writtenSamples > maxWrittenSamples {
+		return errTooManySamples
+	}
+	return t.ctx.Err()
 }
 
 // fill puts the changes into the batch, and reports whether there are any.
