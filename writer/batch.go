@@ -60,6 +60,7 @@ type batchSeries struct {
 	lastHour    int32  // index plus one of its latest point's hour
 	state       seriesState
 	needsName   bool
+	stored      bool // set during Submit
 }
 
 type seriesState uint8
@@ -150,6 +151,9 @@ func (b *Batch) Len() int {
 // for every hour that it touches. That can be far more than went in, so whoever splits its input
 // into batches must count it.
 func (b *Batch) NamingBytes() int { return b.naming }
+
+// Stored reports, after Submit, whether any sample of a series was stored.
+func (b *Batch) Stored(s Series) bool { return b.series[s].stored }
 
 // Series adds a label set. Its samples are refused if it is not valid.
 func (b *Batch) Series(ls labels.Labels) Series {

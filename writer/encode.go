@@ -36,6 +36,7 @@ func (w *Writer) encode(b *Batch) Receipt {
 			}
 			s.hour = p.hour + 1
 		}
+		s.stored = s.stored || p.kind != exemplarPoint
 		switch p.kind {
 		case floatPoint:
 			w.encoder.Float(bucket.bucket, s.id, p.st, p.t, p.v)

@@ -20,7 +20,7 @@ func (w *Writer) Seal(ctx context.Context) error {
 	return w.seal(ctx, func(*openBucket) bool { return true })
 }
 
-// flush must not be called with the turn: it waits for a transaction that may be waiting for the turn.
+// flush is called without the turn, so that buckets can be opened while it lasts.
 func (w *Writer) flush(ctx context.Context) error {
 	if err := w.log.Flush(ctx); err != nil {
 		return fmt.Errorf("flush: %w", err)

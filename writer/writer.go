@@ -132,11 +132,9 @@ func (o *Options) setDefaults() error {
 // durable once the receipt's Commit is done. An error means that nothing was submitted and that a
 // later try may succeed; what can never be stored is left out and counted in the receipt.
 func (w *Writer) Submit(ctx context.Context, b *Batch) (Receipt, error) {
-	if err := w.admit(ctx); err != nil {
-		w.metrics.failures.Inc()
-		return Receipt{}, err
-	}
-	return w.submit(ctx, b)
+	receipt, err := w.submit(ctx, b)
+	w.metrics.observe(receipt, err)
+	return receipt, err
 }
 
 // Wait waits until a submitted batch is durable. After an error it may or may not be stored.
@@ -148,17 +146,6 @@ func (w *Writer) Wait(ctx context.Context, receipt Receipt) error {
 	return err
 }
 
-// Atomic runs fn. The batches that it submits share one WAL object, so all or none of them survive
-// a crash. Other writes are not acknowledged meanwhile, so fn should be quick.
-func (w *Writer) Atomic(ctx context.Context, fn func(submit func(*Batch) (Receipt, error)) error) error {
-	if err := w.admit(ctx); err != nil {
-		w.metrics.failures.Inc()
-		return err
-	}
-	defer w.log.Hold()()
-	return fn(func(b *Batch) (Receipt, error) { return w.submit(ctx, b) })
-}
-
 // admit waits until there is room for another batch.
 func (w *Writer) admit(ctx context.Context) error {
 	if err := w.log.Admit(ctx); err != nil {
@@ -168,9 +155,11 @@ func (w *Writer) admit(ctx context.Context) error {
 }
 
 func (w *Writer) submit(ctx context.Context, b *Batch) (receipt Receipt, err error) {
-	defer func() { w.metrics.observe(receipt, err) }()
 	if b.naming+len(b.arena)+len(b.points)*maxPointBytes > maxBatchBytes {
 		return Receipt{}, ErrTooLarge
+	}
+	if err := w.admit(ctx); err != nil {
+		return Receipt{}, err
 	}
 	erased, err := w.resolveErasures(ctx, b)
 	defer w.unpin(erased.pinned)

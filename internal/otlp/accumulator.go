@@ -168,12 +168,8 @@ func (a *accumulator) undoRefused(ctx context.Context, t *translation, changes [
 	defer batch.Release()
 	var undone []*change
 	for _, c := range changes {
-		receipt, err := t.probe(ctx, c.totals)
-		if err != nil {
-			return err
-		}
-		if receipt.Refused > 0 && receipt.Samples+receipt.Histograms == 0 {
-			t.reject(len(c.added), receipt.Cause)
+		if stored, refused := t.outcome(c.totals); refused > 0 && stored == 0 {
+			t.reject(len(c.added), t.refusal)
 			c.undo(batch)
 			undone = append(undone, c)
 		}

@@ -134,7 +134,7 @@ func (h *Handler) export(ctx context.Context, metrics pmetric.Metrics, contentTy
 	}
 	incomplete, err := h.deltas.submit(ctx, t)
 	if err == nil && incomplete {
-		err = t.rejectIncompletePoints(ctx)
+		t.rejectIncompletePoints()
 	}
 	if err != nil {
 		return nil, err

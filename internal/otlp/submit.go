@@ -2,7 +2,6 @@ package otlp
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/varve-tsdb/varve/records"
 	"github.com/varve-tsdb/varve/writer"
@@ -17,62 +16,57 @@ func (t *translation) submit(ctx context.Context, batch *writer.Batch) (incomple
 	values := 0
 	for i := range t.samples {
 		s := &t.samples[i]
-		series := batch.Series(s.labels)
-		batch.Describe(series, s.family, s.metadata)
-		if s.addValue(batch, series) {
+		s.series = batch.Series(s.labels)
+		batch.Describe(s.series, s.family, s.metadata)
+		if s.addValue(batch) {
 			values++
 		}
 		for _, e := range s.exemplars {
-			batch.Exemplar(series, e)
+			batch.Exemplar(s.series, e)
 		}
 	}
 	if t.last, err = t.writer.Submit(ctx, batch); err != nil {
 		return false, err
 	}
 	if t.last.Refused > 0 {
-		t.reject(0, t.last.Cause)
+		t.refusal = t.last.Cause
+		t.reject(0, t.refusal)
+		for i := range t.samples {
+			t.samples[i].stored = batch.Stored(t.samples[i].series)
+		}
 	}
 	return t.last.Samples+t.last.Histograms < values, nil
 }
 
-func (s *sample) addValue(batch *writer.Batch, series writer.Series) bool {
+func (s *sample) addValue(batch *writer.Batch) bool {
 	switch {
 	case s.onlyExemplars:
 		return false
 	case s.histogram != nil:
-		batch.Histogram(series, s.start, s.t, records.Histogram{Int: s.histogram})
+		batch.Histogram(s.series, s.start, s.t, records.Histogram{Int: s.histogram})
 	default:
-		batch.Float(series, s.start, s.t, s.value)
+		batch.Float(s.series, s.start, s.t, s.value)
 	}
 	return true
 }
 
-// probe finds out what became of some samples, which a receipt does not tell, by submitting them again on their own.
-// Those that were stored stay as they are.
-func (t *translation) probe(ctx context.Context, e extent) (writer.Receipt, error) {
-	batch := t.writer.NewBatch()
-	defer batch.Release()
-	for i := e.from; i < e.to; i++ {
-		t.samples[i].addValue(batch, batch.Series(t.samples[i].labels))
+// outcome counts the submitted samples that were stored, and those that were left out.
+func (t *translation) outcome(e extent) (stored, refused int) {
+	for _, s := range t.samples[e.from:e.to] {
+		if s.stored {
+			stored++
+		} else if !s.onlyExemplars {
+			refused++
+		}
 	}
-	receipt, err := t.writer.Submit(ctx, batch)
-	if err != nil {
-		return receipt, fmt.Errorf("finding the refused points: %w", err)
-	}
-	t.last = receipt
-	return receipt, nil
+	return stored, refused
 }
 
 // rejectIncompletePoints counts the points, deltas aside, that lost a sample.
-func (t *translation) rejectIncompletePoints(ctx context.Context) error {
+func (t *translation) rejectIncompletePoints() {
 	for _, point := range t.points {
-		receipt, err := t.probe(ctx, point)
-		if err != nil {
-			return err
-		}
-		if receipt.Refused > 0 {
-			t.reject(1, receipt.Cause)
+		if _, refused := t.outcome(point); refused > 0 {
+			t.reject(1, t.refusal)
 		}
 	}
-	return nil
 }

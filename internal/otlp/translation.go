@@ -42,6 +42,9 @@ type sample struct {
 	exemplars []exemplar.Exemplar
 	// onlyExemplars marks a delta's sample, whose value gives way to the running total.
 	onlyExemplars bool
+
+	series writer.Series // in the batch
+	stored bool          // set only if the writer refused anything
 }
 
 // source is a metric along with all that its series' labels come from.
@@ -73,7 +76,8 @@ type translation struct {
 	// cause is why the first point was rejected, or else a warning.
 	cause error
 	// last is the receipt of the latest batch, whose commit covers the earlier ones.
-	last writer.Receipt
+	last    writer.Receipt
+	refusal error // the first cause of what the writer left out
 }
 
 func newTranslation(o Options) *translation {
