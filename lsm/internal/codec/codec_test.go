@@ -48,3 +48,19 @@ func FuzzUnpack(f *testing.F) {
 		require.True(t, bytes.Equal(data, raw))
 	})
 }
+
+func TestReserveKeepsTheBytesAndDoubles(t *testing.T) {
+	var buf []byte
+	allocated := 0
+	for i := range 1 << 16 {
+		before := cap(buf)
+		if buf = append(Reserve(buf, 1), byte(i)); cap(buf) != before {
+			allocated += cap(buf)
+		}
+	}
+	require.Less(t, allocated, 2*len(buf))
+	for i, b := range buf {
+		require.Equal(t, byte(i), b)
+	}
+	require.GreaterOrEqual(t, cap(Reserve(buf, 1<<20)), len(buf)+1<<20)
+}

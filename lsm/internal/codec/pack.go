@@ -76,17 +76,25 @@ func (p *packer) compress(head, tail []byte) bool {
 	return err == nil && p.encoder.Close() == nil
 }
 
+// Reserve makes room for n more bytes. It doubles, since append's quarter steps allocate a large buffer five times over.
+func Reserve(buf []byte, n int) []byte {
+	if cap(buf)-len(buf) >= n {
+		return buf
+	}
+	return append(make([]byte, 0, max(2*cap(buf), len(buf)+n)), buf...)
+}
+
 // Pack appends head followed by tail, compressed if that makes them smaller.
 func Pack(dst []byte, level Level, head, tail []byte) []byte {
 	if n := len(head) + len(tail); n >= minPackBytes {
 		p := takePacker(level)
 		defer packers[level].Put(p)
 		if p.compress(head, tail) && p.frame.Len()+binary.MaxVarintLen32 < n {
-			dst = binary.AppendUvarint(append(dst, methodZstd), uint64(n))
+			dst = binary.AppendUvarint(append(Reserve(dst, 1+binary.MaxVarintLen32+p.frame.Len()), methodZstd), uint64(n))
 			return append(dst, p.frame.Bytes()...)
 		}
 	}
-	return append(append(append(dst, methodRaw), head...), tail...)
+	return append(append(append(Reserve(dst, 1+len(head)+len(tail)), methodRaw), head...), tail...)
 }
 
 // Unpack reverses Pack. The result shares no memory with packed.

@@ -127,7 +127,7 @@ func (b *Builder) FinishTable() Extent {
 // CopyTable adds a finished table, between others, and returns its offset.
 func (b *Builder) CopyTable(table []byte) int {
 	b.startObject()
-	b.object = append(b.object, table...)
+	b.object = append(codec.Reserve(b.object, len(table)), table...)
 	return len(b.object) - len(table)
 }
 

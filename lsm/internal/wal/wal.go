@@ -41,7 +41,9 @@ type Object struct {
 }
 
 // AppendBatch adds a batch to an uncompressed body.
-func AppendBatch(body, batch []byte) []byte { return codec.AppendBytes(body, batch) }
+func AppendBatch(body, batch []byte) []byte {
+	return codec.AppendBytes(codec.Reserve(body, binary.MaxVarintLen32+len(batch)), batch)
+}
 
 // Encode builds an object in buf's memory. The body may not exceed codec.MaxBytes.
 func Encode(buf []byte, h Header, body []byte) []byte {
