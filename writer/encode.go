@@ -19,7 +19,8 @@ type scratch struct {
 // encode gives the batch's series their IDs and adds everything to the encoder.
 func (w *Writer) encode(b *Batch) Receipt {
 	receipt := Receipt{Refused: b.refused, Cause: b.cause}
-	w.encodeFamilies(b, &receipt)
+	var families Receipt
+	w.encodeFamilies(b, &families)
 	for _, p := range b.puts {
 		w.encoder.Record(p.key, p.value)
 	}
@@ -52,6 +53,8 @@ func (w *Writer) encode(b *Batch) Receipt {
 			receipt.Exemplars++
 		}
 	}
+	// Added last, so that the cause of a lost sample is the one reported.
+	receipt.Add(families)
 	return receipt
 }
 
