@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/varve-tsdb/varve/lsm"
@@ -40,10 +41,21 @@ func (c *Compactor) RunOnce(ctx context.Context) error {
 		if lost++; p.progressed {
 			lost = 0
 		} else if !p.lost {
+			c.reportOpenDeletions(p.manifest)
 			break
 		}
 	}
 	return errors.Join(append(failures, c.collect(ctx))...)
+}
+
+// reportOpenDeletions keeps a clean exit from being taken to mean that deleted data has gone.
+func (c *Compactor) reportOpenDeletions(m *lsm.Manifest) {
+	// Only a deletion opens a rolled-up bucket, though its erasures may still be in the WAL.
+	open := slices.DeleteFunc(membersOf(m), func(b member) bool { return !b.Open || b.hourly() && !hasErasures(b.Segment) })
+	if len(open) > 0 {
+		c.options.Logger.Warn("deleted data may stay in the store until a writer has sealed its buckets and the compactor runs again",
+			"first", open[0].bucket.String(), "buckets", len(open))
+	}
 }
 
 // Run works until ctx ends, and logs what goes wrong. An idle store costs it one GET every ten seconds.

@@ -3,6 +3,7 @@ package compactor_test
 import (
 	"bytes"
 	"context"
+	"log/slog"
 	"maps"
 	"slices"
 	"strings"
@@ -205,4 +206,21 @@ func TestADamagedInputStopsOnlyItsOwnJob(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestRunOnceSaysWhenADeletionIsNotFinished(t *testing.T) {
+	f := newFixture(t)
+	var log bytes.Buffer
+	f.options.Logger = slog.New(slog.NewTextHandler(&log, nil))
+	f.write(floats("doomed", 1, 0), floats("kept", 1, 0))
+	f.flush()
+	f.compact()
+	require.NoError(t, f.db.Writer().Delete(t.Context(), origin, origin+hour, named("doomed")))
+	f.compact()
+	require.Contains(t, log.String(), "deleted data may stay")
+
+	log.Reset()
+	f.flush()
+	f.compact()
+	require.NotContains(t, log.String(), "deleted data may stay")
 }

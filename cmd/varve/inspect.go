@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"os"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/varve-tsdb/varve"
@@ -69,9 +68,9 @@ func (c *inspectCommand) Run(ctx context.Context, logger *slog.Logger) (err erro
 }
 
 func (c *inspectCommand) chosen(view *lsm.View) ([]inspect.Bucket, error) {
-	buckets := slices.DeleteFunc(inspect.Buckets(view), func(b inspect.Bucket) bool { return !strings.HasPrefix(b.Name, c.Bucket) })
+	buckets := slices.DeleteFunc(inspect.Buckets(view), func(b inspect.Bucket) bool { return !b.Matches(c.Bucket) })
 	if len(buckets) == 0 && c.Bucket != "" {
-		return nil, fmt.Errorf("--bucket: no bucket's name starts with %q", c.Bucket)
+		return nil, fmt.Errorf("--bucket: no bucket has a name or holds an hour that starts with %q", c.Bucket)
 	}
 	return buckets, nil
 }

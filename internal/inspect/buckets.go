@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/prometheus/common/model"
@@ -67,6 +68,16 @@ func Buckets(view *lsm.View) []Bucket {
 		buckets = append(buckets, b)
 	}
 	return buckets
+}
+
+// Matches reports whether the bucket's name, or the time of an hour within it, starts with prefix.
+func (b Bucket) Matches(prefix string) bool {
+	for t := b.MinTime; t <= b.MaxTime; t += time.Hour.Milliseconds() {
+		if hour, _, _ := strings.Cut(bucketlist.Containing(t, 1).String(), "/"); strings.HasPrefix(hour, prefix) {
+			return true
+		}
+	}
+	return strings.HasPrefix(b.Name, prefix)
 }
 
 func (b *Bucket) setCounts(series, samples, stored uint64) {

@@ -118,3 +118,13 @@ func TestNewest(t *testing.T) {
 		require.Equal(t, want, newest.Name, now)
 	}
 }
+
+func TestABucketMatchesItsNameAndItsHours(t *testing.T) {
+	_, view := openFilled(t)
+	firstDay := inspect.Buckets(view)[0]
+	for prefix, want := range map[string]bool{
+		"": true, "1970-01": true, "1970-01-01T00:00Z/1d": true, "1970-01-01T23": true, "1970-01-02": false, "1970-01-01T00:00Z/1h": false,
+	} {
+		require.Equal(t, want, firstDay.Matches(prefix), prefix)
+	}
+}

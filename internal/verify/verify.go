@@ -102,7 +102,7 @@ func (v *verifier) checkSegment(ctx context.Context, view *lsm.View, s *lsm.Segm
 		if now := latest.Segment(s.ID); now == nil || !slices.Equal(objectsOf(now), objectsOf(s)) {
 			return latest, nil
 		}
-		err = fmt.Errorf("the store is %w, since a live object is missing: %w", lsm.ErrDamaged, err)
+		err = fmt.Errorf("%w, since a live object is missing: %s", lsm.ErrDamaged, strings.TrimPrefix(err.Error(), lsm.ErrStaleView.Error()+": "))
 	}
 	if v.done[s.ID] = true; isDamage(err) {
 		v.problems = append(v.problems, fmt.Errorf("%s: %w", name, err))

@@ -145,6 +145,7 @@ func TestEveryDamagedByteAndAMissingObjectAreNamed(t *testing.T) {
 			}
 			_, err := verify.Store(t.Context(), openStore(t, bucket))
 			require.ErrorContains(t, err, object, "byte %d", i)
+			require.NotContains(t, err.Error(), "stale", "a stale view is not the cause")
 		}
 	})
 }
