@@ -117,13 +117,16 @@ func (c *chaos) holdThroughTakeover() {
 
 // stopStore takes MinIO away, and offers the writer more than it may buffer.
 func (c *chaos) stopStore(outage time.Duration) {
+	// Writes are buffered only for an hour that is open, and this one stays so.
+	samples := []testenv.Sample{{T: time.Now().Add(30 * time.Minute).UnixMilli(), V: 1}}
+	require.NoError(c, c.writer.Write(c.Context(), testenv.Series{Labels: labels.FromStrings("__name__", "flood"), Samples: samples}))
 	c.minio.Kill()
 	padding, offered := strings.Repeat("x", 15<<10), 0
 	flood := func(patience time.Duration) (status int) {
 		series := make([]testenv.Series, 500)
 		for i := range series {
 			series[i].Labels = labels.FromStrings("__name__", "flood", "id", fmt.Sprint(offered, "-", i, padding))
-			series[i].Samples = []testenv.Sample{{T: time.Now().UnixMilli(), V: 1}}
+			series[i].Samples = samples
 		}
 		offered += len(series) * len(padding)
 		ctx, cancel := context.WithTimeout(c.Context(), patience)
@@ -144,7 +147,7 @@ func (c *chaos) stopStore(outage time.Duration) {
 	})
 	pending, err := c.writer.Metric(c.Context(), "varve_wal_pending_bytes")
 	require.NoError(c, err)
-	require.Less(c, pending, float64(96<<20))
+	require.InDelta(c, 64<<20, pending, 32<<20)
 	c.Logf("offered %d MiB during the outage, of which %.0f MiB are buffered", offered>>20, pending/(1<<20))
 	c.minio.Restart(c.T)
 }

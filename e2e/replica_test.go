@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/http"
 	"os"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -35,9 +34,6 @@ func replicaRoutes(at int64) map[string]string {
 		"/ts/query":                                                              "42",
 	}
 }
-
-// silentRoutes carry no warnings.
-var silentRoutes = []string{"/federate", "/api/v1/status/tsdb", "/api/v1/query_exemplars"}
 
 func writeForRoutes(t *testing.T, writer *testenv.Server) (at int64) {
 	at = time.Now().Add(-30 * time.Second).Truncate(time.Second).UnixMilli()
@@ -84,9 +80,11 @@ func TestReplicaUnderAReadOnlyPolicy(t *testing.T) {
 			reply, err := replica.Do(t.Context(), method, path, nil, body)
 			require.NoError(t, err, path)
 			require.Contains(t, string(reply.Body), text, path)
-			warned := strings.Contains(string(reply.Body), `"warnings":["`) || reply.Header.Get("Varve-Warning") != ""
-			if route, _, _ := strings.Cut(path, "?"); stale && !warned && !slices.Contains(silentRoutes, route) {
-				t.Errorf("%s does not say that the replica is stale", path)
+			if stale {
+				require.NotEmpty(t, reply.Header.Get("Varve-Warning"), path)
+			}
+			if stale && strings.HasPrefix(path, "/api/v1/query?") {
+				require.Contains(t, string(reply.Body), `"warnings":["`)
 			}
 		}
 	}
