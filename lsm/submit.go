@@ -4,18 +4,13 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/varve-tsdb/varve/lsm/internal/codec"
 	"github.com/varve-tsdb/varve/lsm/internal/wal"
 )
 
-const (
-	admitPatience = 5 * time.Second
-	// holdPatience bounds a new hold's wait for a cut, so that nested holds cannot deadlock.
-	holdPatience = time.Second
-)
+const admitPatience = 5 * time.Second
 
 // A group is the batches of one WAL object.
 type group struct {
@@ -116,7 +111,6 @@ func (w *Writer) Submit(batch []byte) (Commit, error) {
 	before := len(g.body)
 	g.body = wal.AppendBatch(g.body, batch)
 	w.pendingBytes += int64(len(g.body) - before)
-	w.held = w.holds > 0
 	return w.latest, nil
 }
 
@@ -133,30 +127,4 @@ func (w *Writer) startGroupLocked() {
 		w.latest.group = g
 	}
 	wake(w.wakeWAL)
-}
-
-// Hold makes the batches submitted before release share one WAL object. Nothing
-// submitted meanwhile becomes durable, so hold briefly, and do not Wait or Flush.
-func (w *Writer) Hold() (release func()) {
-	w.lock()
-	if cutting := w.cutting; cutting != nil {
-		// Let the due cut go first, or overlapping holds could put it off for ever.
-		w.unlock()
-		select {
-		case <-cutting:
-		case <-time.After(holdPatience):
-		case <-w.ctx.Done():
-		}
-		w.lock()
-	}
-	w.holds++
-	w.unlock()
-	return sync.OnceFunc(func() {
-		w.lock()
-		defer w.unlock()
-		if w.holds--; w.holds == 0 {
-			w.held = false
-			wake(w.wakeWAL)
-		}
-	})
 }

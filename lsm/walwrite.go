@@ -50,15 +50,6 @@ func (l *walLoop) cut() (_ *group, due time.Time) {
 		return nil, l.rotateLocked()
 	case !l.closing && time.Now().Before(l.nextPut):
 		return nil, l.nextPut
-	case l.held:
-		if l.cutting == nil {
-			l.cutting = make(chan struct{})
-		}
-		return nil, time.Time{}
-	}
-	if l.cutting != nil {
-		close(l.cutting)
-		l.cutting = nil
 	}
 	g.header.Manifest = l.st.manifest.Number
 	l.gathering, l.inFlight = nil, g

@@ -38,10 +38,6 @@ type Writer struct {
 	spare        []byte // a landed group's body, to reuse
 	pendingBytes int64
 
-	holds   int
-	held    bool          // a batch was submitted under the present holds
-	cutting chan struct{} // set while a cut waits for the holds; closed when it is made
-
 	// The newest memtable takes batches while active; all others are frozen.
 	active        bool
 	activeSince   time.Time

@@ -3,7 +3,6 @@ package lsm
 import (
 	"context"
 	"strings"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -90,41 +89,6 @@ func TestAdmitWaitsForAFlushThatIsBehind(t *testing.T) {
 		require.ErrorIs(w, writer.Admit(w.ctx), ErrBusy)
 		writer.faults.SetHook(nil)
 		require.NoError(w, writer.Admit(w.ctx))
-	})
-}
-
-func TestHoldSharesOneWALObject(t *testing.T) {
-	simulate(t, func(w *world) {
-		writer := w.writer()
-		release := writer.Hold()
-		first := writer.submit(keyA, "1")
-		time.Sleep(time.Second)
-		writer.Hold()() // nesting does not deadlock
-		second := writer.submit(keyB, "2")
-		require.Empty(w, w.durable())
-		release()
-		require.NoError(w, first.Wait(w.ctx))
-		require.Equal(w, first.Position(), second.Position())
-	})
-}
-
-func TestOverlappingHoldsDoNotStarveTheWAL(t *testing.T) {
-	simulate(t, func(w *world) {
-		writer := w.writer()
-		var holders sync.WaitGroup
-		for i := range 2 {
-			holders.Go(func() {
-				time.Sleep(time.Duration(5*i) * time.Millisecond)
-				for range 100 {
-					release := writer.Hold()
-					writer.submit(keyA, "x")
-					time.Sleep(time.Duration(10+i) * time.Millisecond)
-					release()
-				}
-			})
-		}
-		holders.Wait()
-		require.Greater(w, len(w.names(layout.WALDir)), 40)
 	})
 }
 

@@ -7,6 +7,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/prometheus/prometheus/model/histogram"
 	"github.com/prometheus/prometheus/model/labels"
 	"github.com/prometheus/prometheus/storage"
 	"github.com/stretchr/testify/require"
@@ -192,4 +193,36 @@ func TestSeriesLimitCountsOnlyTheRangeOfARolledUpDay(t *testing.T) {
 	require.True(t, q.Select(t.Context(), false, &storage.SelectHints{End: hour, Func: "series"}, everything).Next())
 	_, err = dbtest.Read(t.Context(), q, everything)
 	require.ErrorContains(t, err, "--query.max-series")
+}
+
+func TestHistogramsCountByTheirSizeTowardsTheSampleLimit(t *testing.T) {
+	db := dbtest.Open(t, varve.Options{QueryLimits: reader.Limits{MaxSamples: 1000}})
+	wide := &histogram.Histogram{PositiveSpans: []histogram.Span{{Length: 200}}, PositiveBuckets: make([]int64, 200)}
+	series := testenv.Series{Labels: labels.FromStrings("__name__", "m")}
+	for at := range int64(20) {
+		series.Samples = append(series.Samples, testenv.Sample{T: at, H: wide})
+	}
+	dbtest.Write(t, db, series)
+	require.Len(t, dbtest.Select(t, db, 0, 5)[0].Samples, 6)
+	q, err := db.Reader().Open(0, hour)
+	require.NoError(t, err)
+	_, err = dbtest.Read(t.Context(), q)
+	require.ErrorContains(t, err, "--query.max-samples")
+	require.NoError(t, q.Close())
+}
+
+// The hour comes back with the same IDs for other series, so only its generation tells the two apart.
+func TestCachedLabelsDoNotOutliveTheirGeneration(t *testing.T) {
+	options := varve.Options{Bucket: testenv.NewMemBucket()}
+	db := dbtest.Open(t, options)
+	for round := range 2 {
+		series := grid(40, 1)
+		for i := range series {
+			series[i].Labels = labels.NewBuilder(series[i].Labels).Set("round", fmt.Sprint(round)).Labels()
+		}
+		dbtest.Write(t, db, series...)
+		require.NoError(t, testenv.Compare(series, dbtest.Select(t, db, 0, hour, labels.MustNewMatcher(labels.MatchEqual, "round", fmt.Sprint(round)))))
+		require.NoError(t, db.Flush(t.Context()))
+		rollUp(t, options)
+	}
 }

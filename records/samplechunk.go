@@ -116,7 +116,7 @@ func (s *Samples) Apply(operand []byte, mint, maxt int64) error {
 			if err := s.applyChunk(sc, &c, mint, maxt); err != nil {
 				return err
 			}
-			if s.Limit > 0 && s.Len() > s.Limit {
+			if s.Limit > 0 && s.weight() > s.Limit {
 				return ErrTooManySamples
 			}
 		case c.maxt < mint:
@@ -124,6 +124,21 @@ func (s *Samples) Apply(operand []byte, mint, maxt int64) error {
 		}
 	}
 	return nil
+}
+
+// weight estimates the memory of s in floats with their times, taking its last histogram as typical.
+func (s *Samples) weight() int {
+	if len(s.H) == 0 {
+		return s.Len()
+	}
+	const fixed = 12
+	buckets := 0
+	if last := s.H[len(s.H)-1]; last.Int != nil {
+		buckets = len(last.Int.PositiveBuckets) + len(last.Int.NegativeBuckets)
+	} else if last.Float != nil {
+		buckets = len(last.Float.PositiveBuckets) + len(last.Float.NegativeBuckets)
+	}
+	return s.Len() * (fixed + buckets/2)
 }
 
 func (s *Samples) applyChunk(sc *scratch, c *chunk, mint, maxt int64) error {

@@ -24,6 +24,7 @@ type Samples struct {
 	H  []Histogram // empty, or as long as T
 
 	// Limit, if above zero, makes Apply stop after the chunk that takes the length past it.
+	// A histogram counts for as many floats as it takes memory.
 	Limit int
 
 	before predecessor

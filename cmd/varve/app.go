@@ -61,7 +61,8 @@ func (f *appFlags) origins() (*regexp.Regexp, error) {
 }
 
 func (f *appFlags) parser() parser.Parser {
-	return parser.NewParser(parser.Options{EnableExperimentalFunctions: f.Experimental, EnableBinopFillModifiers: f.Experimental})
+	options := parser.Options{EnableExperimentalFunctions: f.Experimental, EnableBinopFillModifiers: f.Experimental}
+	return engine.BoundedParser{Parser: parser.NewParser(options)}
 }
 
 // app is a running writer or replica, as its front ends see it. On a replica DB.Writer() is nil.

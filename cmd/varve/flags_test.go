@@ -118,3 +118,8 @@ func TestServeRefusesBadFlagsBeforeOpeningTheStore(t *testing.T) {
 		require.ErrorContains(t, err, cmp.Or(cause, name), argument)
 	}
 }
+
+func TestEveryRouteParsesWithTheTokenLimit(t *testing.T) {
+	_, err := new(appFlags).parser().ParseExpr(strings.Repeat("-", 1<<20) + "x")
+	require.ErrorContains(t, err, "more than 50000")
+}

@@ -31,7 +31,7 @@ func startStatus(a *app) {
 
 type inspectCommand struct {
 	storeFlags
-	Bucket  string `name:"bucket" placeholder:"NAME" help:"Only the buckets whose names start like this, such as 2026-12-01."`
+	Bucket  string `name:"bucket" placeholder:"NAME" help:"Only the buckets whose names start like this, such as 2026-12-01, or the bucket that holds that date."`
 	Top     int    `name:"top" default:"10" help:"How many metrics and labels to rank, in the newest of the buckets."`
 	JSON    bool   `name:"json" help:"Print JSON instead of tables."`
 	Records bool   `name:"records" help:"Print the decoded records instead, as JSON lines."`

@@ -31,6 +31,17 @@ func checkTokens(query string) error {
 	return fmt.Errorf("the query has more than %d names, values, operators and brackets", maxTokens)
 }
 
+// BoundedParser is a parser that refuses what checkTokens does, for the routes that parse a query without evaluating it.
+type BoundedParser struct{ parser.Parser }
+
+// ParseExpr implements parser.Parser.
+func (p BoundedParser) ParseExpr(query string) (parser.Expr, error) {
+	if err := checkTokens(query); err != nil {
+		return nil, err
+	}
+	return p.Parser.ParseExpr(query)
+}
+
 // checkSteps refuses a query whose steps alone would take more memory than the
 // sample limit stands for. Prometheus's engine allocates as much as a point for
 // each step of a subquery, before it reads anything and without counting it.
