@@ -1,6 +1,7 @@
 package writer
 
 import (
+	"maps"
 	"math/bits"
 	"slices"
 	"unsafe"
@@ -33,7 +34,7 @@ const (
 )
 
 func newSeriesTable(expected int) *seriesTable {
-	return &seriesTable{entries: make([]tableEntry, expected+expected/2+8)}
+	return &seriesTable{entries: make([]tableEntry, 2*expected+8)}
 }
 
 func (t *seriesTable) bytes() int { return len(t.entries) * int(unsafe.Sizeof(tableEntry{})) }
@@ -57,7 +58,7 @@ func (t *seriesTable) find(fp records.Fingerprint) *tableEntry {
 
 // insert adds an entry whose fingerprint is not in the table.
 func (t *seriesTable) insert(e tableEntry) *tableEntry {
-	if t.count++; t.count > len(t.entries)/4*3 {
+	if t.count++; t.count > len(t.entries)*3/5 {
 		old := t.entries
 		t.entries = make([]tableEntry, 2*len(old))
 		for _, e := range old {
@@ -86,20 +87,35 @@ func (t *seriesTable) namedEntries() []tableEntry {
 // successorTable holds an ID for each series of the hour before, numbered so that one metric's
 // series are neighbours in the new bucket's SSTs, in their former order.
 func successorTable(active []tableEntry) *seriesTable {
-	order := make([]uint64, len(active))
 	var highest uint32
-	for i, e := range active {
-		order[i] = uint64(e.flags&entryNameMask)<<32 | uint64(e.id)
+	for _, e := range active {
 		highest = max(highest, e.id)
 	}
-	slices.Sort(order)
-	renumbered := make([]uint32, highest+1)
-	for rank, key := range order {
-		renumbered[uint32(key)] = uint32(rank)
+	// A counting sort by metric: byID holds each series' metric, and then its new ID.
+	byID := make([]uint32, highest+1)
+	next := map[uint32]*uint32{}
+	for _, e := range active {
+		metric := e.flags&entryNameMask | entryUsed
+		if next[metric] == nil {
+			next[metric] = new(uint32)
+		}
+		*next[metric]++
+		byID[e.id] = metric
+	}
+	var first uint32
+	for _, metric := range slices.Sorted(maps.Keys(next)) {
+		*next[metric], first = first, first+*next[metric]
+	}
+	for id, metric := range byID {
+		if metric != 0 {
+			counter := next[metric]
+			byID[id] = *counter
+			*counter++
+		}
 	}
 	t := newSeriesTable(len(active))
 	for _, e := range active {
-		t.insert(tableEntry{fingerprint: e.fingerprint, id: renumbered[e.id], flags: entryUsed})
+		t.insert(tableEntry{fingerprint: e.fingerprint, id: byID[e.id], flags: entryUsed})
 	}
 	return t
 }

@@ -4,6 +4,9 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"sync"
+
+	"github.com/klauspost/compress/s2"
 
 	"github.com/varve-tsdb/varve/records"
 )
@@ -19,6 +22,10 @@ func (h *Head) Apply(batch []byte) error {
 		h.epochSeen = false
 	}
 	h.marking = h.snapshots.Load() > 0
+	return h.applySections(batch, false)
+}
+
+func (h *Head) applySections(batch []byte, packed bool) error {
 	for len(batch) > 0 {
 		if len(batch) < 7 {
 			return fmt.Errorf("head batch: %w", errTruncated)
@@ -31,6 +38,9 @@ func (h *Head) Apply(batch []byte) error {
 		}
 		body := batch[6+n:][:size]
 		batch = batch[6+n+int(size):]
+		if packed && kind != sectionSeries {
+			return fmt.Errorf("head batch: a section of kind %d is packed", kind)
+		}
 		if err := h.applySection(kind, bucket, body); err != nil {
 			return fmt.Errorf("head batch, section of kind %d: %w", kind, err)
 		}
@@ -39,6 +49,9 @@ func (h *Head) Apply(batch []byte) error {
 }
 
 func (h *Head) applySection(kind byte, bucket records.Bucket, body []byte) error {
+	if kind == sectionPacked {
+		return h.applyPacked(body)
+	}
 	if kind == sectionRecords {
 		if len(body) < 2 {
 			return errTruncated
@@ -69,6 +82,22 @@ func (h *Head) applySection(kind byte, bucket records.Bucket, body []byte) error
 		return h.applyErasure(b, body)
 	}
 	return errors.New("unknown kind")
+}
+
+var unpackBuffers = sync.Pool{New: func() any { return new([]byte) }}
+
+func (h *Head) applyPacked(body []byte) error {
+	if size, err := s2.DecodedLen(body); err != nil || size > maxPackedBytes {
+		return errors.New("bad unpacked length")
+	}
+	buffer := unpackBuffers.Get().(*[]byte)
+	defer unpackBuffers.Put(buffer)
+	sections, err := s2.Decode((*buffer)[:cap(*buffer)], body)
+	if err != nil {
+		return err
+	}
+	*buffer = sections
+	return h.applySections(sections, true)
 }
 
 func splitID(body []byte) (id uint32, rest []byte, err error) {

@@ -6,6 +6,7 @@ import (
 	"math/bits"
 
 	"github.com/RoaringBitmap/roaring/v2"
+	"github.com/klauspost/compress/s2"
 
 	"github.com/varve-tsdb/varve/lsm"
 	"github.com/varve-tsdb/varve/records"
@@ -20,6 +21,14 @@ const (
 	sectionOperand     = 4
 	sectionErasure     = 5
 	sectionRecords     = 6
+	sectionPacked      = 7 // sections of series, compressed
+)
+
+// Sections of series are compressed from minPackedBytes on. When every series is named at the turn
+// of the hour, they would otherwise be most of what waits for the WAL.
+const (
+	minPackedBytes = 4 << 10
+	maxPackedBytes = 8 << 20
 )
 
 // MaxSeriesID is the highest ID that a bucket may hand out.
@@ -115,7 +124,12 @@ func (e *Encoder) Record(key, operand []byte) {
 // Finish returns the batch, which is valid until Reset.
 func (e *Encoder) Finish() []byte {
 	e.closeRun()
-	e.out = append(e.out, e.series...)
+	if size := len(e.series); size < minPackedBytes || size > maxPackedBytes {
+		e.out = append(e.out, e.series...)
+	} else {
+		e.body = s2.Encode(e.body[:cap(e.body)], e.series)
+		e.out = append(appendSectionHeader(e.out, sectionPacked, records.Bucket{}, len(e.body)), e.body...)
+	}
 	if len(e.records) > 0 {
 		e.out = appendSectionHeader(e.out, sectionRecords, records.Bucket{}, 2+len(e.records))
 		e.out = append(binary.LittleEndian.AppendUint16(e.out, e.types), e.records...)

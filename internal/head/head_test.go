@@ -57,6 +57,27 @@ func TestBatchBytes(t *testing.T) {
 	require.Equal(t, strings.ReplaceAll(want, " ", ""), hex.EncodeToString(everySection()))
 }
 
+func manySeries() []byte {
+	var e Encoder
+	for id := range uint32(50) {
+		name(&e, id, records.Kind{}, labels.FromStrings("a", strings.Repeat("x", 100+int(id))))
+	}
+	return e.Finish()
+}
+
+func TestManySeriesArePacked(t *testing.T) {
+	batch := manySeries()
+	require.EqualValues(t, sectionPacked, batch[0])
+	h := New()
+	require.NoError(t, h.Apply(batch))
+	view := h.Snapshot()
+	defer view.Close()
+	found, err := view.Read(schema.TypeQuery(records.TypeForward, testHour))
+	require.NoError(t, err)
+	require.Len(t, found, 50)
+	require.Equal(t, records.AppendForward(nil, records.Kind{}, labels.FromStrings("a", strings.Repeat("x", 149))), schema.Latest(found[49]))
+}
+
 func TestLogsKeepEveryBitAtAnySpacing(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	h := New()
@@ -173,6 +194,7 @@ func TestWideErasureCostsNoMemoryPerSeries(t *testing.T) {
 
 func FuzzApply(f *testing.F) {
 	f.Add(everySection())
+	f.Add(manySeries())
 	f.Fuzz(func(t *testing.T, batch []byte) {
 		h := New()
 		if h.Apply(batch) != nil {
