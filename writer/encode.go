@@ -111,7 +111,11 @@ func gainsType(b *Batch, s *batchSeries, e *tableEntry) bool {
 // name validates a series that its bytes did not find, and writes its labels unless the bucket has them.
 func (w *Writer) name(b *Batch, s *batchSeries, bucket *openBucket) error {
 	set, table := &w.scratch.labels, bucket.table
-	if err := set.parse(s.framed, &w.options.Limits, s.needsName, b.trusted); err != nil {
+	if s.state == seriesUnchecked && table.find(s.fingerprint).flags != 0 {
+		// These very bytes were valid, and in order, in the hour before.
+		set.split(s.framed)
+		s.state = seriesValid
+	} else if err := set.parse(s.framed, &w.options.Limits, s.needsName, b.trusted); err != nil {
 		s.state = seriesInvalid
 		return err
 	}

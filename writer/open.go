@@ -7,7 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/varve-tsdb/varve/bucketlist"
 	"github.com/varve-tsdb/varve/internal/schema"
 	"github.com/varve-tsdb/varve/lsm"
 	"github.com/varve-tsdb/varve/records"
@@ -21,6 +20,10 @@ type openBucket struct {
 	pins      int          // requests that hold its IDs outside the lock
 	lastBatch uint64       // WAL position
 	lastUsed  time.Time
+
+	// successor is the next hour's first table, built ahead of need.
+	successor *seriesTable
+	preparing bool
 }
 
 // Tables of buckets not in use are dropped beyond this size, or four times the largest's if that is more.
@@ -140,26 +143,13 @@ func (w *Writer) readTables(ctx context.Context, missing []*openBucket) error {
 	for i, b := range missing {
 		var table *seriesTable
 		if len(found[i]) == 0 {
-			table = successorTable(w.activeBefore(b.bucket))
+			table = w.firstTable(b.bucket)
 		} else if table, err = decodeTable(found[i]); err != nil {
 			return fmt.Errorf("series dictionary of bucket %s: %w", b.bucket, err)
 		}
 		w.mu.Lock()
 		b.table = table
 		w.mu.Unlock()
-	}
-	return nil
-}
-
-// activeBefore returns the series of the hour before, if the writer has them at hand.
-func (w *Writer) activeBefore(hour records.Bucket) []tableEntry {
-	if hour.MinTime() == 0 {
-		return nil
-	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if before := w.open[bucketlist.Hour(hour.MinTime()-1).Segment()]; before != nil && before.table != nil {
-		return before.table.namedEntries()
 	}
 	return nil
 }
@@ -212,7 +202,7 @@ func (w *Writer) dropIdleTables(needed []records.Bucket) {
 			break
 		}
 		total -= b.table.bytes()
-		b.table = nil
+		b.table, b.successor = nil, nil
 	}
 }
 

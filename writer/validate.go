@@ -144,6 +144,19 @@ func (s *labelSet) parse(framed []byte, limits *Limits, needsName, trusted bool)
 	return nil
 }
 
+// split is parse for labels that are known to be valid and sorted.
+func (s *labelSet) split(framed []byte) {
+	s.labels, s.name = s.labels[:0], nil
+	for len(framed) > 0 {
+		var l label
+		l.name, l.value, framed, _ = protowalk.NextLabel(framed)
+		if string(l.name) == model.MetricNameLabel {
+			s.name = l.value
+		}
+		s.labels = append(s.labels, l)
+	}
+}
+
 func checkLabel(name, val []byte, limits *Limits, trusted bool) error {
 	switch {
 	case len(name) == 0:

@@ -183,6 +183,7 @@ func (w *Writer) submit(ctx context.Context, b *Batch) (receipt Receipt, err err
 	if len(encoded) > maxPooledBytes {
 		w.encoder = head.Encoder{}
 	}
+	w.prepareSuccessor(b)
 	now := time.Now()
 	for _, touched := range [...][]*openBucket{b.buckets, erased.pinned} {
 		for _, bucket := range touched {

@@ -6,6 +6,7 @@ import (
 	"math"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/prometheus/common/model"
@@ -175,26 +176,36 @@ func TestTypeAndUnitReachTheForwardIndex(t *testing.T) {
 }
 
 func TestNextHourKeepsEachMetricTogether(t *testing.T) {
-	db := dbtest.Open(t, varve.Options{})
-	for _, at := range []int64{0, hour} {
-		var batch []testenv.Series
-		for i := range 300 {
-			s := series("", at)
-			s.Labels = labels.FromStrings("__name__", fmt.Sprint("m", i%10), "host", fmt.Sprint(i/10))
-			batch = append(batch, s)
-		}
-		dbtest.Write(t, db, batch...)
+	// The larger hour has its successor numbered in the background.
+	for _, count := range []int{300, 10_000} {
+		synctest.Test(t, func(t *testing.T) {
+			db := dbtest.Open(t, varve.Options{})
+			var want testenv.Model
+			for _, at := range []int64{hour - 1, hour} {
+				var batch []testenv.Series
+				for i := range count {
+					s := series("", at)
+					s.Labels = labels.FromStrings("__name__", fmt.Sprint("m", i%10), "host", fmt.Sprint(i/10))
+					s.Samples[0].V = float64(i)
+					batch = append(batch, s)
+				}
+				dbtest.Write(t, db, batch...)
+				want.Add(batch...)
+				synctest.Wait()
+			}
+			require.NoError(t, testenv.Compare(want.All(), dbtest.All(t, db)))
+			forward := recordsOf(t, db, records.TypeForward, hour)
+			changes, previous := 0, ""
+			for id := range uint32(count) {
+				_, encoded, err := records.SplitForward(forward[id])
+				require.NoError(t, err)
+				if _, name, _, _ := records.NextLabel(encoded); string(name) != previous {
+					changes, previous = changes+1, string(name)
+				}
+			}
+			require.Equal(t, 10, changes)
+		})
 	}
-	forward := recordsOf(t, db, records.TypeForward, hour)
-	changes, previous := 0, ""
-	for id := range uint32(300) {
-		_, encoded, err := records.SplitForward(forward[id])
-		require.NoError(t, err)
-		if _, name, _, _ := records.NextLabel(encoded); string(name) != previous {
-			changes, previous = changes+1, string(name)
-		}
-	}
-	require.Equal(t, 10, changes)
 }
 
 func TestAppender(t *testing.T) {
