@@ -136,7 +136,7 @@ func (c *chaos) stopStore(outage time.Duration) {
 		c.measureMemory()
 		return reply.Status
 	}
-	for began := time.Now(); time.Since(began) < outage || offered < 100<<20 || *longChaos && offered <= chaosMemoryLimit; {
+	for began := time.Now(); time.Since(began) < outage || offered < 150<<20 || *longChaos && offered <= chaosMemoryLimit; {
 		flood(250 * time.Millisecond)
 	}
 	testenv.Eventually(c.T, func() error {

@@ -33,7 +33,7 @@ func newMetrics(s *Store) *metrics {
 	m.flushes = counter("varve_flushes_total", "Memtables flushed.")
 	m.manifests = counter("varve_manifest_commits_total", "Manifests committed by this process.")
 	m.collected = counter("varve_collected_objects_total", "Objects deleted or emptied by garbage collection.")
-	gauge("varve_wal_pending_bytes", "Bytes submitted and not yet durable.", func() int64 {
+	gauge("varve_wal_pending_bytes", "Bytes submitted and not yet durable, or half of the memory that they take if that is more.", func() int64 {
 		pending, _ := s.writer.Load().usage()
 		return pending
 	})

@@ -264,7 +264,7 @@ func TestMetrics(t *testing.T) {
 			"varve_cache_hits_total memory":            12,
 			"varve_commit_duration_seconds":            4,
 			"varve_flushes_total":                      4,
-			"varve_wal_pending_bytes":                  11,
+			"varve_wal_pending_bytes":                  104, // half of what the batch adds to the memtable
 			"varve_compaction_backlog_runs":            4,
 			"varve_replica_lag_seconds":                0.1,
 			"varve_wal_bytes_written_total":            float64(4 * len(w.object("wal/00000000000000000002"))),

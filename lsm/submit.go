@@ -16,6 +16,7 @@ const admitPatience = 5 * time.Second
 type group struct {
 	header  wal.Header
 	body    []byte
+	weight  int64 // its share of the pending bytes
 	started time.Time
 
 	done chan struct{}
@@ -99,6 +100,7 @@ func (w *Writer) Submit(batch []byte) (Commit, error) {
 		w.finishLocked(fmt.Errorf("a batch of %d bytes does not fit in a WAL object", len(batch)))
 		return Commit{}, w.err
 	}
+	sizeBefore := w.activeSizeLocked()
 	if err := w.st.applyLocked(batch, w.next, !w.active); err != nil {
 		// The memtable may hold part of the batch, which the WAL never will.
 		w.finishLocked(fmt.Errorf("apply a batch to the memtable: %w", err))
@@ -110,8 +112,18 @@ func (w *Writer) Submit(batch []byte) (Commit, error) {
 	g := w.gathering
 	before := len(g.body)
 	g.body = wal.AppendBatch(g.body, batch)
-	w.pendingBytes += int64(len(g.body) - before)
+	// No memtable rotates while a WAL object is stuck, so a small batch that takes much memory must count for more.
+	weight := max(int64(len(g.body)-before), (w.activeSizeLocked()-sizeBefore)/2)
+	g.weight += weight
+	w.pendingBytes += weight
 	return w.latest, nil
+}
+
+func (w *Writer) activeSizeLocked() int64 {
+	if !w.active {
+		return 0
+	}
+	return w.st.memtables[len(w.st.memtables)-1].Size()
 }
 
 func (w *Writer) startGroupLocked() {

@@ -20,6 +20,7 @@ type WriterOptions struct {
 	// Buffered makes Commit.Wait return before the batch is durable.
 	Buffered bool
 	// MaxPendingBytes is how much may await its WAL object before Admit waits. Zero means 64 MiB.
+	// A batch counts for at least half of what it adds to the memtable.
 	MaxPendingBytes int64
 	// A memtable is flushed at this age, or after this many WAL objects, if it
 	// is not full sooner. Zero means 15 minutes, and 2400.

@@ -111,7 +111,7 @@ func (l *walLoop) acknowledge(g *group, storedBytes int) {
 	m.commitDuration.Observe(time.Since(g.started).Seconds())
 
 	l.durable, l.inFlight = g.header.Number, nil
-	l.pendingBytes -= int64(len(g.body))
+	l.pendingBytes -= g.weight
 	if cap(g.body) <= maxKeptBufferBytes {
 		l.spare = g.body[:0]
 	}

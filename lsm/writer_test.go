@@ -262,3 +262,24 @@ func TestLostManifestsAreNotTakenForAnEmptyStore(t *testing.T) {
 		require.Zero(w, w.process().collect(0))
 	})
 }
+
+// swollen takes a hundred times the memory of its batches.
+type swollen struct{ Memtable }
+
+func (s swollen) Size() int64 { return 100 * s.Memtable.Size() }
+
+func TestPendingBatchesCountByTheMemoryThatTheyTake(t *testing.T) {
+	simulate(t, func(w *world) {
+		p := w.process()
+		writer, err := p.OpenWriter(w.ctx, WriterOptions{
+			NewMemtable: func() Memtable { return swollen{NewSortedMap(p.schema, 1<<30)} }, MaxPendingBytes: 10_000,
+		})
+		require.NoError(w, err)
+		defer writer.Abort()
+		p.faults.Pause()
+		defer p.faults.Resume()
+		_, err = writer.Submit(AppendOperand(nil, []byte(keyA), make([]byte, 1000)))
+		require.NoError(w, err)
+		require.ErrorIs(w, writer.Admit(w.ctx), ErrBusy)
+	})
+}

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sort"
 	"sync"
+	"unsafe"
 
 	"github.com/RoaringBitmap/roaring/v2"
 
@@ -60,16 +61,19 @@ func (x *invertedIndex) catchUp(bucket records.Bucket, named []namedSeries, defs
 	x.sortNew()
 }
 
-func (x *invertedIndex) posting(bucket records.Bucket, name, value []byte) *posting {
-	values := x.byLabel[string(name)]
+func (x *invertedIndex) posting(bucket records.Bucket, nameBytes, valueBytes []byte) *posting {
+	// The bytes are a definition's, which never change.
+	name := unsafe.String(unsafe.SliceData(nameBytes), len(nameBytes))
+	value := unsafe.String(unsafe.SliceData(valueBytes), len(valueBytes))
+	values := x.byLabel[name]
 	if values == nil {
 		values = map[string]*posting{}
-		x.byLabel[string(name)] = values
+		x.byLabel[name] = values
 	}
-	p := values[string(value)]
+	p := values[value]
 	if p == nil {
-		p = &posting{key: records.AppendInvertedKey(nil, bucket, string(name), string(value))}
-		values[string(value)] = p
+		p = &posting{key: records.AppendInvertedKey(make([]byte, 0, len(name)+len(value)+8), bucket, name, value)}
+		values[value] = p
 		x.unsorted = append(x.unsorted, p)
 	}
 	return p
