@@ -26,6 +26,8 @@ const (
 	minFullBytes       = 32 << 20
 	maxFullBytes       = 2 << 30
 	fullBytesPerSeries = 512
+	// Past this size it grows at half the rate, since two heads are then most of the process.
+	slowGrowthBytes = 128 << 20
 )
 
 // Estimates of the memory that is not in the flat arrays.
@@ -112,7 +114,11 @@ func (h *Head) size() int64 {
 func (h *Head) Full() bool {
 	h.mu.RLock()
 	defer h.mu.RUnlock()
-	return h.size() >= min(max(int64(h.widest)*fullBytesPerSeries, minFullBytes), maxFullBytes)
+	full := int64(h.widest) * fullBytesPerSeries
+	if full > slowGrowthBytes {
+		full = (full + slowGrowthBytes) / 2
+	}
+	return h.size() >= min(max(full, minFullBytes), maxFullBytes)
 }
 
 func (h *Head) bucket(bucket records.Bucket) (*bucketHead, error) {
