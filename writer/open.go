@@ -26,8 +26,12 @@ type openBucket struct {
 	preparing bool
 }
 
-// Tables of buckets not in use are dropped beyond this size, or four times the largest's if that is more.
-const minTableBytes = 64 << 20
+// Tables are dropped beyond these totals, or four times the largest table if that is more: those that
+// a backfill has left behind from the first, and any that the batch at hand does not need from the second.
+const (
+	idleTableBytes, busyTableBytes = 4 << 20, 64 << 20
+	tableIdleAfter                 = 5 * time.Second
+)
 
 // dictionaryGroupBytes is how many stored bytes of buckets have their dictionaries read at once.
 const dictionaryGroupBytes = 64 << 20
@@ -186,8 +190,8 @@ func (w *Writer) dropIdleTables(needed []records.Bucket) {
 			largest = max(largest, b.table.bytes())
 		}
 	}
-	budget := max(minTableBytes, 4*largest)
-	if total <= budget {
+	idleBudget, busyBudget := max(idleTableBytes, 4*largest), max(busyTableBytes, 4*largest)
+	if total <= idleBudget {
 		return
 	}
 	now := time.Now()
@@ -196,9 +200,14 @@ func (w *Writer) dropIdleTables(needed []records.Bucket) {
 			b.lastUsed = now
 		}
 	}
+	budget := busyBudget / 4 * 3
+	if total <= busyBudget {
+		budget = idleBudget
+		loaded = slices.DeleteFunc(loaded, func(b *openBucket) bool { return now.Sub(b.lastUsed) < tableIdleAfter })
+	}
 	slices.SortFunc(loaded, byLastUse)
 	for _, b := range loaded {
-		if total <= budget/4*3 || b.lastUsed.Equal(now) {
+		if total <= budget || b.lastUsed.Equal(now) {
 			break
 		}
 		total -= b.table.bytes()

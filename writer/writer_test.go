@@ -270,3 +270,26 @@ func TestBatchTooLargeForTheWALIsRefusedAndHarmsNothing(t *testing.T) {
 	require.ErrorIs(t, err, writer.ErrTooLarge)
 	dbtest.Write(t, db, series("m", 1))
 }
+
+func TestDroppedTablesAreReadAgainWithTheSameIDs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const count, hours = 2000, 50 // enough tables to pass the idle ones' budget
+		db := dbtest.Open(t, varve.Options{SealAfter: time.Hour})
+		write := func(from int, at int64) {
+			var batch []testenv.Series
+			for i := range count {
+				batch = append(batch, series(fmt.Sprint("m", (from+i)%count), at))
+			}
+			dbtest.Write(t, db, batch...)
+			time.Sleep(time.Second)
+		}
+		for n := range int64(hours) {
+			write(0, n*hour)
+		}
+		write(7, 1)
+		require.Len(t, recordsOf(t, db, records.TypeForward, 0), count)
+		got := dbtest.Select(t, db, 0, hour-1)
+		require.Len(t, got, count)
+		require.Equal(t, 2*count, testenv.CountSamples(got))
+	})
+}
