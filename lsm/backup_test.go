@@ -3,6 +3,7 @@ package lsm
 import (
 	"maps"
 	"testing"
+	"testing/synctest"
 
 	"github.com/stretchr/testify/require"
 
@@ -102,6 +103,7 @@ func TestInterruptedBackupLeavesTheEarlierOneWhole(t *testing.T) {
 func TestBackupRefusesOtherDestinations(t *testing.T) {
 	simulate(t, func(w *world) {
 		refused := func(from, to *world, message string) {
+			synctest.Wait() // a writer on the destination flushes its replayed WAL unasked
 			before := to.names("")
 			_, err := from.process().Backup(w.ctx, to.bucket)
 			require.ErrorContains(w, err, message)
